@@ -23,10 +23,11 @@ func (m *message) point(addr *unix.RawSockaddrInet4, iov *unix.Iovec, data []byt
 	m.header = unix.Msghdr{Name: (*byte)(unsafe.Pointer(addr)), Namelen: unix.SizeofSockaddrInet4, Iov: iov, Iovlen: 1}
 }
 
-// transfer makes the call trap, SYS_SENDMMSG or SYS_RECVMMSG, and returns how many messages it moved.
+// transfer makes the call trap, SYS_SENDMMSG or SYS_RECVMMSG, and returns how many messages it moved. As that cannot
+// block, the scheduler is not told of it, which would have it wake another thread.
 func transfer(trap, fd uintptr, messages []message) (int, unix.Errno) {
 	for {
-		n, _, errno := unix.Syscall6(trap, fd, uintptr(unsafe.Pointer(&messages[0])), uintptr(len(messages)), 0, 0, 0)
+		n, _, errno := unix.RawSyscall6(trap, fd, uintptr(unsafe.Pointer(&messages[0])), uintptr(len(messages)), unix.MSG_DONTWAIT, 0, 0)
 		if errno != unix.EINTR {
 			return int(n), errno
 		}

@@ -32,6 +32,8 @@ const (
 	headerSize = 24
 	packetSize = headerSize + PayloadSize
 
+	sequenceAt, timestampAt, indexAt = 2, 4, 17 // the fields that differ from one packet to the next
+
 	rtpVersion      = 2
 	indexExtension  = 1
 	formatExtension = 2
@@ -43,12 +45,12 @@ const (
 
 // packer turns one stream's data into packets.
 type packer struct {
-	ssrc   uint32
-	key    Key
-	header rtp.Header
-	index  []byte // the header's index extension, which is rewritten in place
-	began  time.Time
-	epoch  uint32 // the timestamp then
+	ssrc     uint32
+	key      Key
+	header   [headerSize]byte // marshalled once, to spare that for each packet
+	sequence uint16
+	began    time.Time
+	epoch    uint32 // the timestamp then
 
 	cipher *srtp.Context // nil in the clear
 	parsed rtp.Header    // for the cipher's use
@@ -58,16 +60,22 @@ func newPacker(mpegTS, encrypt bool) (p *packer, err error) {
 	// RFC 3550 wants the SSRC and the first sequence number and timestamp to be random.
 	var random [10]byte
 	rand.Read(random[:])
-	p = &packer{ssrc: binary.BigEndian.Uint32(random[0:]), index: make([]byte, 4), began: time.Now(), epoch: binary.BigEndian.Uint32(random[6:])}
-	p.header = rtp.Header{Version: rtpVersion, PayloadType: typeDynamic, SSRC: p.ssrc, SequenceNumber: binary.BigEndian.Uint16(random[4:])}
+	p = &packer{ssrc: binary.BigEndian.Uint32(random[0:]), sequence: binary.BigEndian.Uint16(random[4:]), began: time.Now(), epoch: binary.BigEndian.Uint32(random[6:])}
+	header := rtp.Header{Version: rtpVersion, PayloadType: typeDynamic, SSRC: p.ssrc}
 	if mpegTS {
-		p.header.PayloadType = typeMPEGTS
+		header.PayloadType = typeMPEGTS
+	}
+	if err := errors.Join(header.SetExtension(indexExtension, make([]byte, 4)), header.SetExtension(formatExtension, []byte{format})); err != nil {
+		return nil, err
+	}
+	if _, err := header.MarshalTo(p.header[:]); err != nil {
+		return nil, err
 	}
 	if encrypt {
 		p.key = newKey()
 	}
 	p.cipher, err = p.key.cipher()
-	return p, errors.Join(err, p.header.SetExtension(indexExtension, p.index), p.header.SetExtension(formatExtension, []byte{format}))
+	return p, err
 }
 
 // size returns that of a full packet.
@@ -83,21 +91,21 @@ func (p *packer) size() int {
 func (p *packer) pack(buf, data []byte, first Index, at time.Time, gap time.Duration) ([]byte, error) {
 	end, due := 0, at.Sub(p.began)
 	for index := first; len(data) > 0; index++ {
-		binary.BigEndian.PutUint32(p.index, uint32(index))
-		p.header.Timestamp = p.epoch + uint32(due.Microseconds()*9/100)
-		n, err := p.header.MarshalTo(buf[end:])
-		if err != nil {
-			return nil, err
-		}
-		payload := copy(buf[end+n:], data[:min(len(data), PayloadSize)])
-		packet := buf[end : end+n+payload]
+		header := (*[headerSize]byte)(buf[end:])
+		*header = p.header
+		binary.BigEndian.PutUint16(header[sequenceAt:], p.sequence)
+		binary.BigEndian.PutUint32(header[timestampAt:], p.epoch+uint32(due.Microseconds()*9/100))
+		binary.BigEndian.PutUint32(header[indexAt:], uint32(index))
+		payload := copy(buf[end+headerSize:], data[:min(len(data), PayloadSize)])
+		packet := buf[end : end+headerSize+payload]
 		if p.cipher != nil {
+			var err error
 			if packet, err = p.cipher.EncryptRTP(packet, packet, &p.parsed); err != nil {
 				return nil, err
 			}
 		}
 		data, end, due = data[payload:], end+len(packet), due+gap
-		p.header.SequenceNumber++
+		p.sequence++
 	}
 	return buf[:end], nil
 }
