@@ -24,7 +24,7 @@ import (
 	"patchcast/internal/video"
 )
 
-// patches asks the proxy and nginx for single blocks, as 200 patches would.
+// patches asks the proxy and nginx for single blocks: as 200 patches would, and then as fast as they are served.
 func (l *lab) patches() {
 	proxy := l.proxy(l.origin("1h"))
 	m, config := must(proxy.Manifest(l.ctx, "v")), filepath.Join(l.dir(), "nginx.conf")
@@ -34,7 +34,7 @@ func (l *lab) patches() {
 	nginx := l.start("nginx", "-c", config)
 	l.sleep(time.Second)
 
-	serve := func(server process, d *upstream.Daemon) figure {
+	serve := func(server process, d *upstream.Daemon, every time.Duration) figure {
 		var got atomic.Int64
 		var callers sync.WaitGroup
 		ctx, stop := context.WithCancel(l.ctx)
@@ -42,8 +42,8 @@ func (l *lab) patches() {
 		defer stop()
 		for range 200 {
 			callers.Go(func() {
-				time.Sleep(rand.N(250 * time.Millisecond))
-				for ticks := time.Tick(250 * time.Millisecond); ctx.Err() == nil; <-ticks {
+				time.Sleep(rand.N(every))
+				for ticks := time.Tick(every); ctx.Err() == nil; <-ticks {
 					check(d.Fetch(l.ctx, io.Discard, m, m.BlockBytes(rand.N(m.Blocks()-1))))
 					got.Add(int64(m.BlockSize))
 				}
@@ -51,8 +51,15 @@ func (l *lab) patches() {
 		}
 		return l.measure(meter{func() units.Bytes { return units.Bytes(got.Load()) }, []process{server}})[0]
 	}
-	ours, theirs := serve(proxy.process, proxy.Daemon), serve(nginx, must(upstream.New(upstream.Config{URL: "127.0.0.1:80"})))
-	fmt.Printf("\nPatches, in gigabits for each CPU-second: the proxy %v, nginx %v\n  The proxy's CPU over nginx's: %v\n", ours, theirs, theirs.over(ours))
+	for _, pace := range []struct {
+		name  string
+		every time.Duration
+	}{{"at the play rate", 250 * time.Millisecond}, {"flat out", time.Microsecond}} {
+		ours := serve(proxy.process, proxy.Daemon, pace.every)
+		theirs := serve(nginx, must(upstream.New(upstream.Config{URL: "127.0.0.1:80"})), pace.every)
+		fmt.Printf("\nPatches %s, in gigabits for each CPU-second: the proxy %v, nginx %v\n  The proxy's CPU over nginx's: %v\n",
+			pace.name, ours, theirs, theirs.over(ours))
+	}
 }
 
 // client has the client and multicat record one stream of the proxy's.
