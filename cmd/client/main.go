@@ -23,7 +23,7 @@ type connection struct {
 
 func main() {
 	cli.Main("client", "List and play the videos at a Patchcast proxy.\n\n"+
-		"  client list\n  client play video42\n  client play video42 -o video42.ts", &commands{})
+		"  client list\n  client play video42\n  client play video42 -o copy.mp4", &commands{})
 }
 
 func (c connection) open() (*client.Client, error) {

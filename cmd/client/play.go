@@ -28,7 +28,7 @@ type play struct {
 // Help adds to the command's help.
 func (*play) Help() string {
 	return "Examples:\n\n  client play video42\n  client play talks/intro --start 12m30s --player vlc\n" +
-		"  client play video42 -o video42.ts\n  client play video42 --serve 127.0.0.1:0"
+		"  client play video42 -o copy.mp4\n  client play video42 --serve 127.0.0.1:0"
 }
 
 // destination is where a viewing goes. It is made first, so that a mistake in it costs no traffic.

@@ -9,6 +9,7 @@ import (
 	"net/netip"
 	"os"
 	"os/signal"
+	"path/filepath"
 	"reflect"
 	"strconv"
 	"strings"
@@ -32,21 +33,25 @@ const (
 // Main parses the command line into the grammar, a pointer to a kong struct, and calls the chosen Run(ctx) method.
 // SIGINT or SIGTERM ends ctx, and a second one ends the process.
 func Main[G any](name, description string, grammar *G) {
+	called := name
+	if base := filepath.Base(os.Args[0]); base == "patchcast-"+name { // as the Debian package has the daemons
+		called = base
+	}
 	fail := func(code int, message string) {
-		fmt.Fprintf(os.Stderr, "%s: %s\n", name, strings.ReplaceAll(message, "\n", "; "))
+		fmt.Fprintf(os.Stderr, "%s: %s\n", called, strings.ReplaceAll(message, "\n", "; "))
 		os.Exit(code)
 	}
-	file := new(settings)
-	parser, err := kong.New(grammar, kong.Name(name), kong.Description(description+"\n\nEach flag can also be set in the environment, as --token-file is by PATCHCAST_TOKEN_FILE."),
+	file := &settings{command: name}
+	parser, err := kong.New(grammar, kong.Name(called), kong.Description(description+"\n\nEach flag can also be set in the environment, as --token-file is by PATCHCAST_TOKEN_FILE."),
 		kong.Embed(new(common)), kong.Resolvers(file), kong.WithBeforeResolve(file.find),
-		kong.Vars{"name": name, "version": name + " " + version.String()},
+		kong.Vars{"name": name, "version": name + " " + version.String()}, paths,
 		parsed(units.ParseBytes), parsed(units.ParseRate), parsed(parseDuration), parsed(parseGroups), parsed(parseNumber), parsed(parseCount))
 	if err != nil {
 		fail(exitFailure, err.Error())
 	}
 	command, err := parser.Parse(os.Args[1:])
 	if err != nil {
-		fail(exitUsage, fmt.Sprintf("%v (see %s --help)", err, name))
+		fail(exitUsage, fmt.Sprintf("%v (see %s --help)", err, called))
 	}
 
 	// A closed pipe then fails the write, and the command can clean up.

@@ -30,9 +30,10 @@ type common struct {
 
 // settings are the flags in a configuration file. The command line and the environment come before them.
 type settings struct {
-	path   string
-	text   string
-	values map[string]string // by flag; nil until read
+	command string // which names the default file
+	path    string
+	text    string
+	values  map[string]string // by flag; nil until read
 }
 
 func variable(flag string) string {
@@ -79,13 +80,13 @@ func (s *settings) find(line *kong.Context) error {
 		}
 		return next(nil)
 	})
-	return s.read(line.Model.Name, known)
+	return s.read(known)
 }
 
-func (s *settings) read(name string, known map[string]bool) (err error) {
+func (s *settings) read(known map[string]bool) (err error) {
 	given := s.path != ""
 	if dir, homeless := os.UserConfigDir(); !given && homeless == nil {
-		s.path = filepath.Join(dir, "patchcast", name+".toml")
+		s.path = filepath.Join(dir, "patchcast", s.command+".toml")
 	}
 	if s.text, err = textfile.Read(s.path, 1<<20); err != nil {
 		if !given && (errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR)) {

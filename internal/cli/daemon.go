@@ -68,7 +68,9 @@ func (d Daemon) Start(listen string) (s Started, err error) {
 		// The default lets the heap double. Most of it is blocks and tables with no pointers, so collecting costs little.
 		debug.SetGCPercent(40)
 	}
-	s.Log = Log(level)
+	if s.Log = Log(level); d.Encrypt && s.TLS == nil {
+		s.Log.Warn("--encrypt without TLS: its keys, and all that goes by unicast, are in the clear")
+	}
 	return s, nil
 }
 

@@ -13,10 +13,11 @@ import (
 
 // Finding is the result of one check. It has a cause and a fix only if something is wrong.
 type Finding struct {
-	Check string `json:"check"`
-	What  string `json:"finding"`
-	Cause string `json:"cause,omitempty"`
-	Fix   string `json:"fix,omitempty"`
+	Check   string `json:"check"`
+	What    string `json:"finding"`
+	Cause   string `json:"cause,omitempty"`
+	Fix     string `json:"fix,omitempty"`
+	Skipped bool   `json:"skipped,omitempty"`
 }
 
 // Findings are those of one examination.
@@ -109,7 +110,7 @@ func (e Examination) flooding() Finding {
 	f := Finding{Check: "snooping", What: "a group that nobody joined stays away"}
 	switch {
 	case e.Stray < 0:
-		f.What = "not checked: that needs Linux, and a quiet interface other than loopback"
+		f.Skipped, f.What = true, "this needs a quiet interface other than loopback, on Linux"
 	case e.Stray > wire.ProbeFull/2:
 		f.What = "the switch floods: a group that nobody joined arrives too"
 		f.Cause = "IGMP snooping is off, or has no querier, so every host gets every stream"
@@ -141,9 +142,12 @@ func (findings Findings) Problems() (n int) {
 func (findings Findings) Print(w io.Writer) error {
 	var text strings.Builder
 	for _, f := range findings {
-		if f.Cause == "" {
+		switch {
+		case f.Skipped:
+			fmt.Fprintf(&text, "skipped  %-10s %s\n", f.Check, f.What)
+		case f.Cause == "":
 			fmt.Fprintf(&text, "ok       %-10s %s\n", f.Check, f.What)
-		} else {
+		default:
 			fmt.Fprintf(&text, "PROBLEM  %-10s %s\n%20sLikely cause: %s.\n%20sFix: %s.\n", f.Check, f.What, "", f.Cause, "", f.Fix)
 		}
 	}

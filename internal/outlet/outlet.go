@@ -4,6 +4,7 @@ package outlet
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"log/slog"
 	"net"
@@ -46,6 +47,7 @@ type Outlet struct {
 	streams   atomic.Int64
 	watching  sync.WaitGroup
 	exhausted sync.Once
+	prober    *Outlet // nil unless probes are handled
 }
 
 // New checks the configuration and returns an outlet, which must be closed.
@@ -60,8 +62,12 @@ func New(config Config) (*Outlet, error) {
 		}
 	}
 	config.MaxStreams = cmp.Or(config.MaxStreams, DefaultStreams)
+	return newOutlet(config, pool), nil
+}
+
+func newOutlet(config Config, pool *multicast.Pool) *Outlet {
 	sender := multicast.NewSender(multicast.SenderConfig{Network: config.Network, TTL: config.TTL, Log: config.Log})
-	return &Outlet{config: config, sender: sender, pool: pool}, nil
+	return &Outlet{config: config, sender: sender, pool: pool}
 }
 
 // PathTo returns the path by which to multicast to whoever made a request.
@@ -95,5 +101,8 @@ func (o *Outlet) Sent() units.Bytes { return units.Bytes(o.sender.Sent()) }
 // Close ends every stream, and waits for what follows their end.
 func (o *Outlet) Close() error {
 	defer o.watching.Wait()
+	if o.prober != nil {
+		return errors.Join(o.sender.Close(), o.prober.Close())
+	}
 	return o.sender.Close()
 }

@@ -12,8 +12,10 @@ import (
 	"patchcast/multicast"
 )
 
-// HandleProbes adds the route by which a host tests its path. One probe runs at a time.
+// HandleProbes adds the route by which a host tests its path. It is called once at most. One probe runs at a time.
 func (o *Outlet) HandleProbes(server *daemon.Server) {
+	// With a sender of their own, probes count neither as streams nor as video sent.
+	o.prober = newOutlet(o.config, o.pool)
 	running := make(chan struct{}, 1)
 	server.Handle("POST /v1/probes", func(w http.ResponseWriter, r *http.Request) error {
 		select {
@@ -21,7 +23,7 @@ func (o *Outlet) HandleProbes(server *daemon.Server) {
 		default:
 			return wire.Errorf(http.StatusServiceUnavailable, "another probe is running: try again shortly")
 		}
-		probe, stop, err := o.probe(r)
+		probe, stop, err := o.prober.probe(r)
 		if err != nil {
 			<-running
 			return err

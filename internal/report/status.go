@@ -40,10 +40,14 @@ func (s Proxy) Print(w io.Writer) error {
 func (s Origin) Print(w io.Writer) error {
 	table := tabwriter.NewWriter(w, 0, 0, 3, ' ', 0)
 	printCommon(table, "origin", s.Status)
-	if fmt.Fprintf(table, "Plan\tnumber %d", s.Plan); s.Cost != nil {
+	plan := fmt.Sprint("number ", s.Plan)
+	if s.Plan == 0 {
+		plan = "none adopted yet"
+	}
+	if fmt.Fprint(table, "Plan\t", plan); s.Cost != nil {
 		fmt.Fprintf(table, "; the cost is %s streams, against %s predicted", figure(s.Cost.Measured), figure(s.Cost.Predicted))
 	}
-	fmt.Fprint(table, "\n\nSITE\tVIEWERS\tSENT\tLOSS\tCACHE\n")
+	fmt.Fprint(table, "\n\nSITE\tVIEWERS\tSENT\tLOSS\tCACHE SIZE\n")
 	for _, site := range s.Proxies {
 		fmt.Fprintf(table, "%s\t%d\t%v\t%.1f%%\t%v\n", cli.Printable(site.Name), site.Viewers, site.Sent.Total(), 100*site.Receivers.Loss(), site.Capacity)
 	}

@@ -3,6 +3,7 @@
 package e2e
 
 import (
+	"os"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -35,6 +36,21 @@ func TestFlagsComeFromTheLineThenTheEnvironmentThenAFile(t *testing.T) {
 		if out := loopback(t).command(name, "--version").start().succeeds().stdout.String(); !strings.HasPrefix(out, name+" ") || len(out) < len(name)+4 {
 			t.Errorf("the version is %q", out)
 		}
+	}
+}
+
+func TestAPathMayBeginAtHome(t *testing.T) {
+	t.Parallel()
+	home := t.TempDir()
+	check(t, os.WriteFile(filepath.Join(home, "tool.toml"), []byte("make-library = '~/library'\nvideos = 1\nlength = '1s'"), 0o644))
+	check(t, os.WriteFile(filepath.Join(home, "log.csv"), []byte("0,a,v\n60,a,v\n"), 0o644))
+	for _, args := range [][]string{{"load", "--config=~/tool.toml"}, {"plan", "--log=~/log.csv"}} {
+		p := loopback(t).command("patchcast", args...)
+		p.cmd.Dir, p.cmd.Env = t.TempDir(), append(p.cmd.Env, "HOME="+home)
+		p.start().succeeds()
+	}
+	if made, _ := filepath.Glob(filepath.Join(home, "library", "*.ts")); len(made) != 1 {
+		t.Errorf("the library at home has %v", made)
 	}
 }
 

@@ -44,5 +44,8 @@ func TestTheDoctorNamesTheCause(t *testing.T) {
 		if ill := min(1, len(a.check)); findings.Problems() != ill || code != ill || named != (ill == 1) {
 			t.Errorf("exit code %d: %+v", code, findings)
 		}
+		if status := p.host.command("patchcast", "status", p.url()).start().succeeds().stdout.String(); !strings.Contains(status, " 0 B by multicast, 0 B by unicast\n") {
+			t.Errorf("the probe counts as video sent:\n%s", status)
+		}
 	})
 }
