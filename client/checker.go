@@ -7,8 +7,10 @@ import (
 	"io"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/hashicorp/golang-lru/v2/simplelru"
+	"golang.org/x/time/rate"
 
 	"patchcast/internal/upstream"
 	"patchcast/internal/video"
@@ -26,6 +28,7 @@ type checker struct {
 	buffer    *buffer
 	pages     *simplelru.LRU[video.Page, video.Hashes]
 	refetched atomic.Int64
+	tellBad   rate.Sometimes
 
 	wake  chan struct{}
 	mu    sync.Mutex // guards whole
@@ -35,7 +38,7 @@ type checker struct {
 func newChecker(c *Client, m video.Manifest, b *buffer) *checker {
 	// The patch and the stream are each within a page or two. NewLRU fails only for a count below one.
 	pages, _ := simplelru.NewLRU[video.Page, video.Hashes](4, nil)
-	return &checker{client: c, video: m, buffer: b, pages: pages, wake: make(chan struct{}, 1)}
+	return &checker{client: c, video: m, buffer: b, pages: pages, wake: make(chan struct{}, 1), tellBad: rate.Sometimes{Interval: 10 * time.Second}}
 }
 
 // WriteAt implements intake.Store.
@@ -103,7 +106,7 @@ func (c *checker) check(ctx context.Context, b video.Block, data []byte) error {
 		if refetches == maxRefetches {
 			return fmt.Errorf("block %d of %q keeps failing its hash: the file may be damaged at the origin", b, c.video.ID)
 		}
-		log.Warn("a block failed its hash; fetching it again", "video", c.video.ID, "block", b)
+		c.tellBad.Do(func() { log.Warn("a block failed its hash; fetching it again", "video", c.video.ID, "block", b) })
 		c.pages.Remove(b.Page())
 		err = new(upstream.Persistence).Do(ctx, log, func() error {
 			if err := proxy.Recheck(ctx, c.video, b); err != nil {

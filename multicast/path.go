@@ -45,7 +45,7 @@ func choosePath(links []link, name string, local, peer netip.Addr, sourceTowards
 	// routing table knows the way back.
 	for _, source := range []netip.Addr{sourceTowards(peer), local} {
 		for _, l := range links {
-			if slices.ContainsFunc(l.addrs, func(p netip.Prefix) bool { return p.Addr() == source }) {
+			if l.has(source) {
 				return l.path(source)
 			}
 		}
@@ -65,6 +65,26 @@ func (l link) path(preferred netip.Addr) (Path, error) {
 		return Path{}, fmt.Errorf("interface %s has no IPv4 address to multicast with", l.name)
 	}
 	return path, nil
+}
+
+// interfaceOf finds a path's interface. One that was removed and made anew, as a tunnel is, has another index and is
+// known by its address.
+func (s *system) interfaceOf(path Path) (*net.Interface, error) {
+	ifi, err := net.InterfaceByIndex(path.Interface)
+	if err == nil {
+		return ifi, nil
+	}
+	links, _ := s.links() // the first error says enough
+	for _, l := range links {
+		if l.has(path.Addr) {
+			return net.InterfaceByIndex(l.index)
+		}
+	}
+	return nil, err
+}
+
+func (l link) has(addr netip.Addr) bool {
+	return slices.ContainsFunc(l.addrs, func(p netip.Prefix) bool { return p.Addr() == addr })
 }
 
 // sourceTowards returns the address that the routing table picks for reaching peer, or the zero address.

@@ -179,12 +179,13 @@ func (s *Sender) socketsFor(paths []Path) ([]*pathSocket, error) {
 	var errs []error
 	for _, path := range paths {
 		if s.sockets[path] == nil {
-			socket, err := s.config.Network.Open(path, s.config.TTL)
+			open := func() (SendSocket, error) { return s.config.Network.Open(path, s.config.TTL) }
+			socket, err := open()
 			if err != nil {
 				errs = append(errs, fmt.Errorf("multicast from %v: %w", path.Addr, err))
 				continue
 			}
-			s.sockets[path] = &pathSocket{SendSocket: socket, sent: &s.sent, log: s.config.Log.With("from", path.Addr)}
+			s.sockets[path] = &pathSocket{SendSocket: socket, open: open, sent: &s.sent, log: s.config.Log.With("from", path.Addr)}
 		}
 		sockets = append(sockets, s.sockets[path])
 	}
@@ -194,9 +195,10 @@ func (s *Sender) socketsFor(paths []Path) ([]*pathSocket, error) {
 // pathSocket is the socket that all streams share on one path.
 type pathSocket struct {
 	SendSocket
-	sent       *atomic.Int64
-	log        *slog.Logger
-	lastFailed time.Time
+	open                   func() (SendSocket, error)
+	sent                   *atomic.Int64
+	log                    *slog.Logger
+	lastFailed, lastOpened time.Time
 }
 
 // send treats a failure as loss, which receivers repair: an interface that is down may come back.
@@ -213,5 +215,16 @@ func (p *pathSocket) send(group netip.AddrPort, burst []byte, size int) {
 	if time.Since(p.lastFailed) > time.Minute {
 		p.log.Warn("cannot send multicast; receivers will fetch by unicast", "error", err)
 	}
-	p.lastFailed = time.Now()
+	if p.lastFailed = time.Now(); time.Since(p.lastOpened) > time.Second {
+		p.reopen()
+	}
+}
+
+// reopen replaces the socket, which is tied to an interface that may have been made anew.
+func (p *pathSocket) reopen() {
+	p.lastOpened = time.Now()
+	if socket, err := p.open(); err == nil {
+		p.Close()
+		p.SendSocket = socket
+	}
 }

@@ -35,7 +35,7 @@ func System(log *slog.Logger) Network { return &system{log: cmp.Or(log, slog.Def
 
 // Open implements Network.
 func (s *system) Open(path Path, ttl int) (SendSocket, error) {
-	ifi, err := net.InterfaceByIndex(path.Interface)
+	ifi, err := s.interfaceOf(path)
 	if err != nil {
 		return nil, err
 	}
@@ -59,7 +59,7 @@ func (s *system) Open(path Path, ttl int) (SendSocket, error) {
 
 // Join implements Network.
 func (s *system) Join(ch Channel) (ReceiveSocket, error) {
-	ifi, err := net.InterfaceByIndex(ch.Path.Interface)
+	ifi, err := s.interfaceOf(ch.Path)
 	if err != nil {
 		return nil, err
 	}

@@ -120,7 +120,7 @@ func Serve(ctx context.Context, listener net.Listener, config Config) (err error
 	}
 	o.out, err = outlet.New(outlet.Config{
 		Network: config.Network, Interface: config.Interface, Groups: config.Groups, Port: o.server.Port(), TTL: config.TTL, Log: config.Log,
-		Encrypt: config.Encrypt, MaxStreams: config.MaxStreams, Sharing: outlet.Sharing{Second: true, Crossing: 250 * time.Millisecond},
+		Role: "origin", Encrypt: config.Encrypt, MaxStreams: config.MaxStreams, Sharing: outlet.Sharing{Second: true, Crossing: 250 * time.Millisecond},
 	})
 	if err != nil {
 		return err

@@ -1,12 +1,15 @@
 package proxy
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"io"
 	"net/http"
 	"sync/atomic"
 	"time"
+
+	"golang.org/x/time/rate"
 
 	"patchcast/internal/byterange"
 	"patchcast/internal/daemon"
@@ -24,13 +27,15 @@ type content struct {
 	origin  *upstream.Daemon
 	passed  *passed
 	catalog atomic.Pointer[video.Catalog]
+	alone   atomic.Bool // the origin did not answer the last report
+	tellBad rate.Sometimes
 
 	fetching atomic.Int64 // requests to the origin that a viewer is waiting for
 	fetched  atomic.Int64 // the bytes that those have brought
 }
 
 func newContent(disk *prefixCache, memory *blockCache, origin *upstream.Daemon) *content {
-	c := &content{disk: disk, memory: memory, origin: origin, passed: newPassed()}
+	c := &content{disk: disk, memory: memory, origin: origin, passed: newPassed(), tellBad: rate.Sometimes{Interval: 10 * time.Second}}
 	// Until the origin answers, the proxy offers what it holds.
 	c.catalog.Store(video.NewCatalog(disk.videos()))
 	return c
@@ -52,12 +57,15 @@ func (c *content) Hashes(ctx context.Context, m video.Manifest, p video.Page) (v
 
 // Start implements daemon.Videos.
 func (c *content) Start(ctx context.Context, m video.Manifest, at time.Duration) (units.Bytes, error) {
-	offset, err := c.origin.Start(ctx, m, at)
-	if guess := m.InProportion(at); err != nil && !wire.Final(err) && ctx.Err() == nil && guess < c.disk.held(m.Version) {
-		c.disk.log.Warn("without the origin, a start is placed in proportion and not at a key frame", "video", m.ID, "error", err)
-		return guess, nil
+	guess := m.InProportion(at)
+	if held := guess < c.disk.held(m.Version); !held || !c.alone.Load() {
+		offset, err := c.origin.Start(ctx, m, at)
+		if err == nil || !held || wire.Final(err) || ctx.Err() != nil {
+			return offset, passOn(err)
+		}
 	}
-	return offset, passOn(err)
+	c.disk.log.Warn("without the origin, a start is placed in proportion and not at a key frame", "video", m.ID)
+	return guess, nil
 }
 
 // Copy implements daemon.Videos.
@@ -169,8 +177,12 @@ func (c *content) repair(ctx context.Context, w io.Writer, m video.Manifest, id 
 
 // recheck drops this proxy's copies of a block that do not match its hash.
 func (c *content) recheck(ctx context.Context, m video.Manifest, b video.Block) error {
-	if m.BlockBytes(b).To <= c.disk.held(m.Version) {
-		c.disk.recheck(m, b)
+	sound := c.disk.recheck(m, b)
+	if stored, ok := c.disk.hashes(m, b.Page()); ok && !sound && !c.alone.Load() {
+		// It may be the stored hash that is wrong.
+		if fresh, err := c.origin.Hashes(ctx, m, b.Page()); err == nil && !bytes.Equal(fresh, stored) {
+			c.disk.mend(m, pageStart(m, b.Page()))
+		}
 	}
 	data, ok := c.memory.peek(blockKey(m, b))
 	if !ok {
@@ -178,7 +190,9 @@ func (c *content) recheck(ctx context.Context, m video.Manifest, b video.Block) 
 	}
 	page, err := c.Hashes(ctx, m, b.Page())
 	if err == nil && !page.Match(b, data) {
-		c.disk.log.Warn("a block in memory was damaged, and is dropped", "video", m.ID, "block", b)
+		c.tellBad.Do(func() {
+			c.disk.log.Warn("a block from the origin failed its hash, and is dropped", "video", m.ID, "block", b)
+		})
 		c.memory.remove(blockKey(m, b))
 		c.memory.remove(pageKey(m, b.Page()))
 	}

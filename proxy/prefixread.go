@@ -58,14 +58,18 @@ func (c *prefixCache) hashes(m video.Manifest, p video.Page) (video.Hashes, bool
 	return nil, false
 }
 
-// recheck cuts the prefix before a block that does not match its hash. The hash may be the damaged one, so the cut is
-// at the start of its page.
-func (c *prefixCache) recheck(m video.Manifest, b video.Block) {
+// recheck reports whether the prefix holds a block that matches its hash, and cuts it before one that does not.
+func (c *prefixCache) recheck(m video.Manifest, b video.Block) (sound bool) {
 	var data bytes.Buffer
+	at := m.BlockBytes(b)
 	page, ok := c.hashes(m, b.Page())
-	if _, err := c.copy(&data, m, m.BlockBytes(b)); damage(err) || err == nil && ok && !page.Match(b, data.Bytes()) {
-		c.mend(m, pageStart(m, b.Page()))
+	if n, err := c.copy(&data, m, at); !ok || err != nil || n < at.Len() {
+		return false // and where that was damage, it has been mended
 	}
+	if sound = page.Match(b, data.Bytes()); !sound {
+		c.mend(m, at.From)
+	}
+	return sound
 }
 
 // damage tells a fault of the cache from one of the moment, such as a lack of descriptors.

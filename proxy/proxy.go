@@ -16,6 +16,7 @@ import (
 	"net"
 	"net/http"
 	"net/netip"
+	"sync"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -117,7 +118,7 @@ func Serve(ctx context.Context, listener net.Listener, config Config) error {
 	p := &proxy{config: config, server: server, receiver: multicast.NewReceiver(multicast.ReceiverConfig{Network: config.Network, Log: config.Log})}
 	p.origin, err = upstream.New(upstream.Config{
 		Role: "origin", URL: config.Origin, Token: config.OriginToken, TokenFlag: "--origin-token-file",
-		TLS: config.OriginTLS, Dial: config.Dial, Log: config.Log,
+		Patience: upstream.RelayPatience, TLS: config.OriginTLS, Dial: config.Dial, Log: config.Log,
 	})
 	if err != nil {
 		return fmt.Errorf("--origin: %w", err)
@@ -130,7 +131,7 @@ func Serve(ctx context.Context, listener net.Listener, config Config) error {
 	p.config.Name = cmp.Or(config.Name, p.disk.identity.Name)
 	p.out, err = outlet.New(outlet.Config{
 		Network: config.Network, Interface: config.Interface, Groups: config.Groups, Port: server.Port(), TTL: config.TTL, Log: config.Log,
-		Encrypt: config.Encrypt, MaxStreams: config.MaxStreams, Sharing: outlet.Sharing{Crossing: 25 * time.Millisecond},
+		Role: "proxy", Encrypt: config.Encrypt, MaxStreams: config.MaxStreams, Sharing: outlet.Sharing{Crossing: 25 * time.Millisecond},
 	})
 	if err != nil {
 		return err
@@ -153,10 +154,10 @@ func Serve(ctx context.Context, listener net.Listener, config Config) error {
 	tasks.Go(func() error { return server.Run(running) })
 	tasks.Go(func() error { return p.filler.run(running) })
 	tasks.Go(func() error {
-		return p.reporter.run(running, func() {
+		return p.reporter.run(running, sync.OnceFunc(func() {
 			server.SetReady()
 			config.Log.Info("the proxy is ready", "listen", listener.Addr(), "name", p.config.Name, "videos", len(p.content.Catalog().Videos()))
-		})
+		}))
 	})
 	if err := tasks.Wait(); ctx.Err() == nil {
 		return err

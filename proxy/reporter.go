@@ -37,11 +37,11 @@ func (r *reporter) state() (scheme allocation.Scheme, up bool) {
 	return r.scheme, r.up
 }
 
-// run reports until ctx ends. It calls ready when the proxy has something to offer.
+// run reports until ctx ends. It calls ready, perhaps twice, when the proxy has something to offer.
 func (r *reporter) run(ctx context.Context, ready func()) error {
 	r.leave, r.answered = func() {}, time.Now()
 	defer func() { r.leave() }()
-	if err := r.start(ctx); err != nil {
+	if err := r.start(ctx, ready); err != nil {
 		return err
 	}
 	ready()
@@ -64,10 +64,17 @@ func (r *reporter) run(ctx context.Context, ready func()) error {
 }
 
 // start returns once the origin has answered, or is found to be away while the cache has something to play.
-func (r *reporter) start(ctx context.Context) error {
+func (r *reporter) start(ctx context.Context, ready func()) error {
 	began, told := time.Now(), false
 	for {
+		// An origin that says nothing is not worth keeping viewers from the cache.
+		silence := time.AfterFunc(time.Second, func() {
+			if len(r.disk.videos()) > 0 {
+				ready()
+			}
+		})
 		err := r.report(ctx)
+		silence.Stop()
 		status := wire.StatusOf(err)
 		switch {
 		case err == nil || ctx.Err() != nil:
@@ -88,7 +95,7 @@ func (r *reporter) start(ctx context.Context) error {
 		}
 		if !told && (status == http.StatusServiceUnavailable || time.Since(began) > time.Second) {
 			told = true
-			r.config.Log.Info("waiting for the origin", "origin", r.config.Origin)
+			r.config.Log.Info("waiting for the origin", "origin", r.config.Origin, "cause", err)
 		}
 		sleep(ctx, 100*time.Millisecond)
 	}
@@ -110,7 +117,7 @@ func (r *reporter) report(ctx context.Context) error {
 		r.scheme = directions.Scheme
 	}
 	r.mu.Unlock()
-	if err != nil {
+	if r.content.alone.Store(err != nil); err != nil {
 		return err
 	}
 	if directions.Plan != nil {

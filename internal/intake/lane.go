@@ -64,7 +64,7 @@ func (in *Intake) overdue(now time.Time) []packets {
 	switch silence := in.reception.Silent(now); {
 	case !in.silent && silence > tellSilence:
 		in.silent = true
-		in.config.Log.Warn("multicast does not arrive, so playing on by unicast: check the firewall, and that the network has an IGMP querier")
+		in.config.Log.Warn("multicast does not arrive, so playing on by unicast: unless a daemon is away, check the firewall and that the network has an IGMP querier")
 	case in.silent && in.reception.Hears(now):
 		in.silent = false
 		in.config.Log.Info("multicast arrives again")

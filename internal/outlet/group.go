@@ -71,7 +71,9 @@ func (g *Group) count(path multicast.Path, change int) {
 func (g *Group) route(s *Stream) {
 	var paths []multicast.Path
 	if s.quiet == nil {
-		paths = slices.Collect(maps.Keys(g.listeners))
+		// An interface that was made anew has its old address, and is then known by two paths.
+		paths = slices.SortedFunc(maps.Keys(g.listeners), func(a, b multicast.Path) int { return a.Addr.Compare(b.Addr) })
+		paths = slices.CompactFunc(paths, func(a, b multicast.Path) bool { return a.Addr == b.Addr })
 	}
 	if !g.streams[s] {
 		return // it has ended
@@ -102,7 +104,7 @@ func (g *Group) Start(m video.Manifest, plan schedule.Stream, data io.ReaderAt, 
 func (g *Group) start(m video.Manifest, run multicast.Run, ended func()) (*Stream, error) {
 	o := g.outlet
 	if o.Streams() >= o.config.MaxStreams {
-		return nil, wire.Fullf("the daemon is full, at its --max-streams of %d: try again shortly", o.config.MaxStreams)
+		return nil, wire.Fullf("the %s is full, at its --max-streams of %d: try again shortly", o.config.Role, o.config.MaxStreams)
 	}
 	started, err := o.sender.Start(multicast.StreamConfig{Group: g.addr, Run: run, MPEGTS: m.CleanTS, Encrypt: o.config.Encrypt})
 	if err != nil {

@@ -28,6 +28,7 @@ const DefaultStreams = 10_000
 
 // Config configures an Outlet.
 type Config struct {
+	Role       string // "origin" or "proxy", for messages
 	Network    multicast.Network
 	Interface  string // default: each one that a listener's request came in by
 	Groups     netip.Prefix

@@ -27,11 +27,11 @@ import (
 const (
 	// patience is how long a daemon may say nothing before a request fails.
 	patience = 5 * time.Second
+	// RelayPatience is shorter, so that a proxy can tell its viewer that the origin is silent, and is not blamed itself.
+	RelayPatience = patience - time.Second
 	// maxMessage leaves room for a list of 200,000 videos.
 	maxMessage = 64 << 20
 )
-
-var errSilent = fmt.Errorf("no answer in %v", patience)
 
 // Config says which daemon to call.
 type Config struct {
@@ -40,6 +40,7 @@ type Config struct {
 	Token string
 	// TokenFlag names the flag that gives the token, for the message when it is refused.
 	TokenFlag string
+	Patience  time.Duration                                                        // how long the daemon may say nothing; default: a viewer's
 	TLS       *tls.Config                                                          // default: the system's authorities
 	Dial      func(ctx context.Context, network, address string) (net.Conn, error) // default: the system's
 	Log       *slog.Logger                                                         // default: slog.Default
@@ -60,7 +61,7 @@ type ends struct{ local, peer netip.Addr }
 
 // New checks the URL. It makes no request.
 func New(config Config) (*Daemon, error) {
-	config.Log = cmp.Or(config.Log, slog.Default())
+	config.Log, config.Patience = cmp.Or(config.Log, slog.Default()), cmp.Or(config.Patience, patience)
 	typed := config.URL
 	if !strings.Contains(typed, "://") {
 		config.URL = "http://" + typed
@@ -141,7 +142,7 @@ func (d *Daemon) do(ctx context.Context, method, path string, header http.Header
 		header.Set("Authorization", "Bearer "+d.config.Token)
 	}
 
-	watchdog := time.AfterFunc(patience, func() { cancel(errSilent) })
+	watchdog := time.AfterFunc(d.config.Patience, func() { cancel(fmt.Errorf("no answer in %v", d.config.Patience)) })
 	response, err := d.transport.RoundTrip(request)
 	watchdog.Stop()
 	if untrusted, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
@@ -151,7 +152,7 @@ func (d *Daemon) do(ctx context.Context, method, path string, header http.Header
 		return fmt.Errorf("cannot reach %v (%w): check that it is running, and the address", d, rootCause(err))
 	}
 	defer response.Body.Close()
-	response.Body = watchedBody{response.Body, watchdog}
+	response.Body = watchedBody{response.Body, watchdog, d.config.Patience}
 	if response.StatusCode >= http.StatusMultipleChoices {
 		return d.refusal(response)
 	}
@@ -191,10 +192,11 @@ func rootCause(err error) error {
 type watchedBody struct {
 	io.ReadCloser
 	watchdog *time.Timer
+	patience time.Duration
 }
 
 func (b watchedBody) Read(p []byte) (int, error) {
-	b.watchdog.Reset(patience)
+	b.watchdog.Reset(b.patience)
 	defer b.watchdog.Stop()
 	return b.ReadCloser.Read(p)
 }

@@ -75,7 +75,9 @@ func TestFaultsOfRealProcessesAndInterfaces(t *testing.T) {
 			time.Sleep(time.Second)
 			p.host.run("ip link set lan up")
 		},
-		"no checksum offload": func(p *path, _ *viewer) { p.host.run("ethtool -K lan tx off") },
+		"a new interface at the proxy":  func(p *path, _ *viewer) { p.lan.replug(p.host, 1) },
+		"a new interface at the viewer": func(p *path, _ *viewer) { p.lan.replug(p.viewerHost, 2) },
+		"no checksum offload":           func(p *path, _ *viewer) { p.host.run("ethtool -K lan tx off") },
 	}
 	for _, scheme := range []string{"dynamic", "merge"} {
 		together(t, slices.Collect(maps.Keys(faults)), func(t *testing.T, name string) {

@@ -120,9 +120,19 @@ func newBridge(t testing.TB, name string, subnet int) *bridge {
 func (b *bridge) plug(h *host) (addr string) {
 	b.ports++
 	addr = fmt.Sprintf("10.77.%d.%d", b.subnet, b.ports)
-	b.run("ip link add p%d master br0 up type veth peer name %s netns %d", b.ports, b.name, h.pid)
+	b.connect(h, b.ports, addr)
+	return addr
+}
+
+// replug removes the interface of the host on a port and makes it anew, as a tunnel does when it reconnects.
+func (b *bridge) replug(h *host, port int) {
+	h.run("ip link delete %s", b.name)
+	b.connect(h, port, fmt.Sprintf("10.77.%d.%d", b.subnet, port))
+}
+
+func (b *bridge) connect(h *host, port int, addr string) {
+	b.run("ip link add p%d master br0 up type veth peer name %s address 02:00:00:00:%02x:%02x netns %d", port, b.name, b.subnet, port, h.pid)
 	h.run("ip address add %s/24 dev %s", addr, b.name)
 	h.run("ethtool -K %s tx-udp-segmentation off tso off", b.name)
 	h.run("ip link set %s up", b.name)
-	return addr
 }

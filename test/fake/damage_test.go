@@ -2,12 +2,15 @@ package fake
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"io"
+	"net"
 	"net/http"
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 	"time"
 
@@ -62,6 +65,51 @@ func TestADamagedCacheHeals(t *testing.T) {
 			}
 		}
 	}
+}
+
+func TestADamagedBlockCostsNothingBeforeIt(t *testing.T) {
+	inWorld(t, func(w *world) {
+		w.serve(10, 10)
+		a := w.site("a")
+		m, err := a.api.Manifest(context.Background(), "v")
+		w.check(err)
+		bad := m.BlockAt(a.status().PrefixBytes["v"] / 5)
+		w.origin.stop()
+		w.check(flip(a.file(".data")))
+		w.check(a.api.Recheck(context.Background(), m, bad))
+		if held := a.status().PrefixBytes["v"]; held == 0 || held != m.BlockBytes(bad).From {
+			w.Errorf("%v are left, and block %d was damaged", held, bad)
+		}
+	})
+}
+
+func TestASilentOriginKeepsNobodyFromTheCache(t *testing.T) {
+	eachScheme(t, func(w *world) {
+		w.serve(6, 10)
+		a := w.site("a")
+		a.stop()
+		a.config.Dial = func(context.Context, string, string) (net.Conn, error) {
+			time.Sleep(10 * time.Second)
+			return nil, os.ErrDeadlineExceeded
+		}
+		defer time.Sleep(10 * time.Second) // for the last dial to end
+		began := time.Now()
+		a.start()
+		w.between("the seconds to start the proxy", time.Since(began).Seconds(), 0, 1.5)
+
+		time.Sleep(5 * time.Second)
+		m, err := a.api.Manifest(context.Background(), "v")
+		w.check(err)
+		began = time.Now()
+		_, err = a.api.Start(context.Background(), m, 2*time.Second)
+		w.check(err)
+		w.between("the seconds to place a start", time.Since(began).Seconds(), 0, 0.1)
+		err = a.api.Fetch(context.Background(), io.Discard, m, m.BlockBytes(m.Blocks()-1))
+		if err == nil || !strings.Contains(err.Error(), "cannot reach the origin") {
+			w.Errorf("past the prefix: %v", err)
+		}
+		a.stop()
+	})
 }
 
 func TestACacheThatIsDeletedHeals(t *testing.T) {

@@ -183,7 +183,7 @@ func TestAlteredPacketsNeverReachTheViewer(t *testing.T) {
 			}
 			return packet
 		})
-		if r := w.smooth(a.watch("v", 0), a.watch("v", 9)); r.RepairBytes == 0 || w.logged("a block in memory was damaged") == 0 {
+		if r := w.smooth(a.watch("v", 0), a.watch("v", 9)); r.RepairBytes == 0 || w.logged("a block from the origin failed") == 0 {
 			w.Errorf("%+v; want the damage found and mended", r)
 		}
 	})
