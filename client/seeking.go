@@ -58,15 +58,19 @@ type seeking struct {
 	lastFrom units.Bytes
 }
 
-func newSeeking(m video.Manifest, start units.Bytes) *seeking {
+func newSeeking(m video.Manifest, start units.Bytes, now time.Time) *seeking {
 	probe := max(m.Head, min(m.Size/probeShare, m.Rate.In(rushMost)))
-	return &seeking{video: m, line: rush{Span: span.Of(start, start+probe)}, reach: start}
+	if m.MediaType == "video/mpeg" { // a program stream does not list its tracks, so FFmpeg looks for them for seven seconds
+		probe = max(probe, m.Rate.In(rushMost))
+	}
+	return &seeking{video: m, line: rush{span.Of(start, start+probe), now.Add(-rushMost / rushSpeed)}, reach: start}
 }
 
 // arriving is what a reception is receiving: up to where it needs, and what a stream has brought or is about to.
 type arriving struct {
 	need   units.Bytes
 	stream span.Span[units.Bytes]
+	patch  units.Bytes // no stream will bring what lies before this
 }
 
 // verdict says what to do about a read.
@@ -106,7 +110,7 @@ func (s *seeking) blocked(c *cursor, at units.Bytes, a arriving, now time.Time) 
 	case c.walks && !s.walked:
 		return verdict{fetch: span.Of(step.From, m.RoundUp(at+1+min(at-c.from, step.Len())))}
 	case s.inLine(c, at, a):
-		return verdict{fetch: step.Clip(span.Of(0, s.allowed(s.line, 0, now)))}
+		return verdict{fetch: step.Clip(span.Of(0, s.ahead(a, now)))}
 	case at >= a.stream.From && at < a.stream.To:
 		return verdict{}
 	}
@@ -129,6 +133,16 @@ func (s *seeking) blocked(c *cursor, at units.Bytes, a arriving, now time.Time) 
 	}
 	v.fetch = step.Clip(span.Of(0, s.allowed(*c.jump, m.Rate, now)))
 	return v
+}
+
+// ahead returns how far a read in line is fetched for. A rush leaves a player seconds ahead of the reception, and it cannot
+// seek while it waits in a read. So it keeps that lead within the patch, which costs nothing, and gives it up slowly beyond.
+func (s *seeking) ahead(a arriving, now time.Time) units.Bytes {
+	var slowly units.Rate
+	if s.line.Len() > s.video.Rate.In(2*near) {
+		slowly = s.video.Rate / 2
+	}
+	return max(s.allowed(s.line, slowly, now), min(s.allowed(s.line, s.video.Rate, now), a.patch))
 }
 
 // allowed returns how far a rush may have come, if it goes on past its end at some rate.

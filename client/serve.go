@@ -34,8 +34,8 @@ func (v *Viewing) serve(w http.ResponseWriter, r *http.Request, cut units.Bytes)
 		http.Error(w, "only GET and HEAD are allowed", http.StatusMethodNotAllowed)
 		return
 	}
-	ffmpeg := strings.Contains(r.UserAgent(), "Lavf") || strings.Contains(r.UserAgent(), "mpv")
-	walks := v.video.Unindexed && ffmpeg && "?"+r.URL.RawQuery != Indexed
+	walker := slices.ContainsFunc([]string{"Lavf", "mpv", "VLC"}, func(name string) bool { return strings.Contains(r.UserAgent(), name) })
+	walks := v.video.Unindexed && walker && "?"+r.URL.RawQuery != Indexed
 	err := byterange.Serve(w, r, byterange.File{
 		Size: v.video.Size - cut, Tag: string(v.video.Version), MediaType: v.video.MediaType,
 		Copy: func(to io.Writer, ranges ...byterange.Range) error {
@@ -108,7 +108,13 @@ func (v *Viewing) copy(ctx context.Context, w io.Writer, part byterange.Range, w
 func (v *Viewing) arriving() arriving {
 	now := time.Now()
 	stream := v.intake.Stream()
-	return arriving{v.intake.Need().Next(now).Offset(), span.Of(stream.Packets.From.Offset(), stream.Next(now.Add(near)).Offset())}
+	a := arriving{need: v.intake.Need().Next(now).Offset(), stream: span.Of(stream.Packets.From.Offset(), stream.Next(now.Add(near)).Offset())}
+	if a.patch = a.stream.From; v.intake.OnDemand() {
+		a.patch = 0
+	} else if stream.Packets.Empty() {
+		a.patch = v.video.Size
+	}
+	return a
 }
 
 // hurry does what is due for a cursor that waits for the start of a part.
@@ -117,7 +123,12 @@ func (v *Viewing) hurry(c *cursor, part byterange.Range) {
 	defer v.mu.Unlock()
 	verdict := v.seeking.blocked(c, part.From, v.arriving(), time.Now())
 	if line := v.seeking.line; verdict.seek {
-		v.intake.Seek(schedule.PlayingFrom(v.video, line.From, line.began))
+		need := schedule.PlayingFrom(v.video, line.From, line.began)
+		if v.intake.OnDemand() {
+			// The player may be anywhere in what it has read, and no stream has to fit.
+			need = schedule.PlayingFrom(v.video, v.video.RoundDown(max(line.From, part.From-v.video.Head)), time.Now())
+		}
+		v.intake.Seek(need)
 		v.buffer.playFrom(line.From)
 	}
 	v.intake.Rush(span.Of(video.PacketsIn(verdict.fetch.From), video.PacketsIn(min(verdict.fetch.To, v.video.RoundUp(part.To)))))

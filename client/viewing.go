@@ -69,7 +69,7 @@ func (c *Client) Play(ctx context.Context, id string, options Options) (*Viewing
 		return nil, err
 	}
 	v.read.Store(int64(v.start))
-	v.seeking, v.checker = newSeeking(m, from), newChecker(c, m, v.buffer)
+	v.seeking, v.checker = newSeeking(m, from, time.Now()), newChecker(c, m, v.buffer)
 	keep, err := v.connect(ctx, c, from, options)
 	if err != nil {
 		return nil, errors.Join(err, v.buffer.close())

@@ -1,6 +1,7 @@
 package origin
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"encoding/binary"
@@ -68,6 +69,8 @@ type entry struct {
 	Video video.Manifest `json:"video"`
 	// GivenRate is set if the rate is the operator's. Such a file is read again when that changes.
 	GivenRate bool `json:"given_rate,omitempty"`
+	// Touched is the file's change time. If only that differs, the file is read again but stays on offer.
+	Touched int64 `json:"changed_unix_ns,omitempty"`
 }
 
 func openIndex(dir, library string, rate units.Rate, log *slog.Logger) (x *index, err error) {
@@ -114,11 +117,13 @@ func (x *index) hashesPath(v video.Version) string { return filepath.Join(x.dir,
 
 func (x *index) startsPath(v video.Version) string { return filepath.Join(x.dir, "starts", string(v)) }
 
-// entryFor returns the kept entry if it is sound and the file has not changed, and otherwise reads the file.
-func (x *index) entryFor(ctx context.Context, path string, file fileID) (*entry, error) {
+// entryFor returns the kept entry if it is sound and the file has not changed. Otherwise, or if told to, it reads the file.
+func (x *index) entryFor(ctx context.Context, path string, seen found, again bool) (*entry, error) {
+	file, now := seen.fileID, touched(seen.info)
 	e, err := atomicfile.ReadJSON[entry](x.entryPath(file))
-	if err == nil && e.File == file && e.Video.Validate() == nil && (!e.GivenRate || e.Video.Rate == x.rate) {
+	if !again && err == nil && e.File == file && e.Video.Validate() == nil && (!e.GivenRate || e.Video.Rate == x.rate) {
 		if info, err := os.Stat(x.hashesPath(e.Video.Version)); err == nil && info.Size() == int64(e.Video.Blocks())*video.HashSize {
+			e.Touched = cmp.Or(e.Touched, now)
 			return &e, nil
 		}
 	}
@@ -127,6 +132,7 @@ func (x *index) entryFor(ctx context.Context, path string, file fileID) (*entry,
 		return nil, err
 	}
 	m := read.Video
+	read.Touched = now
 	err = atomicfile.Write(x.hashesPath(m.Version), read.hashes)
 	if err == nil && len(read.starts) > 0 {
 		err = atomicfile.Write(x.startsPath(m.Version), read.starts)
@@ -136,6 +142,9 @@ func (x *index) entryFor(ctx context.Context, path string, file fileID) (*entry,
 	}
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", errState, err)
+	}
+	if e.Touched != now && e.Video == m { // so there is nothing new to say
+		return new(read.entry), nil
 	}
 	x.log.Info("indexed a video", "file", file.Path, "size", m.Size, "seconds", m.Seconds, "rate", m.Rate)
 	if m.Rate > 2*read.mean {
@@ -166,7 +175,7 @@ func (x *index) sound(m video.Manifest) (bool, error) {
 	return video.VersionOf(m.BlockSize, list) == m.Version, nil
 }
 
-// discard has a video read again by the next entryFor. It makes the folder anew, if that has been removed.
+// discard removes a video's hashes. It makes the folder anew, if that has been removed.
 func (x *index) discard(v video.Version) (err error) {
 	if x.lock == nil || x.lock.Lost() {
 		x.lock.Release()
@@ -178,10 +187,10 @@ func (x *index) discard(v video.Version) (err error) {
 }
 
 // rename returns the entry of a file under its new path.
-func (x *index) rename(old *entry, file fileID) *entry {
+func (x *index) rename(old *entry, file found) *entry {
 	e := *old
-	e.File = file
-	if err := atomicfile.WriteJSON(x.entryPath(file), e); err != nil {
+	e.File, e.Touched = file.fileID, touched(file.info)
+	if err := atomicfile.WriteJSON(x.entryPath(e.File), e); err != nil {
 		x.log.Warn("cannot note a video's new name, so it will be read again at the next start", "error", err)
 	}
 	return &e

@@ -134,6 +134,10 @@ func (s *scanner) look() error {
 		if old := before[f.Path]; old != nil && old.fileID == f.fileID && os.SameFile(old.info, f.info) && (old.entry != nil || old.info.Mode() == f.info.Mode()) {
 			s.files[f.Path] = old
 			delete(before, f.Path)
+			// Its owner or mode may have changed, or cp -p may have written over it.
+			if old.entry != nil && !old.again && old.entry.Touched != touched(f.info) {
+				old.found, old.since, old.again, old.taken = f, time.Now(), true, false
+			}
 		} else {
 			s.files[f.Path] = &watched{found: f, since: time.Now(), stop: func() {}}
 			fresh = append(fresh, s.files[f.Path])
@@ -152,7 +156,7 @@ func (s *scanner) look() error {
 	for _, f := range fresh {
 		like := gone[f.named("")]
 		if i := slices.IndexFunc(like, func(old *watched) bool { return os.SameFile(old.info, f.info) }); i >= 0 {
-			f.entry, f.taken = s.index.rename(like[i].entry, f.fileID), true
+			f.entry, f.taken = s.index.rename(like[i].entry, f.found), true
 		}
 	}
 	s.queue = s.queue[:0]
@@ -175,8 +179,9 @@ func (s *scanner) read(ctx context.Context) {
 		reading, f.stop = context.WithCancel(ctx)
 		f.taken = true
 		s.reading++
+		seen, again := f.found, f.again
 		s.readers.Go(func() {
-			e, err := s.index.entryFor(reading, s.path(f.fileID), f.fileID)
+			e, err := s.index.entryFor(reading, s.path(seen.fileID), seen, again)
 			select {
 			case s.results <- result{f, e, err}:
 			case <-ctx.Done():
@@ -188,6 +193,9 @@ func (s *scanner) read(ctx context.Context) {
 // take returns an error only if the state folder is at fault. A file that cannot be used stops nothing.
 func (s *scanner) take(r result) error {
 	s.reading--
+	if r.err != nil && !errors.Is(r.err, errState) && r.file.entry != nil {
+		r.file.entry, s.changed = nil, true
+	}
 	switch r.file.stop(); {
 	case s.files[r.file.Path] != r.file: // it has changed since
 	case errors.Is(r.err, errState):

@@ -2,7 +2,9 @@ package origin
 
 import (
 	"errors"
+	"io/fs"
 	"os"
+	"syscall"
 
 	"golang.org/x/sys/unix"
 )
@@ -26,4 +28,12 @@ func beingWritten(path string) bool {
 	default:
 		return false // network file systems refuse for other reasons too
 	}
+}
+
+// touched returns when anything about a file last changed. Unlike its modification time, no copy can set that back.
+func touched(info fs.FileInfo) int64 {
+	if stat, ok := info.Sys().(*syscall.Stat_t); ok {
+		return stat.Ctim.Nano()
+	}
+	return 0
 }

@@ -46,12 +46,13 @@ func (urlDestination) prepare(*client.Options) {}
 func (d urlDestination) close()                { d.listener.Close() }
 
 func (d urlDestination) deliver(ctx context.Context, viewing *client.Viewing) error {
-	video, known := viewing.Video(), d.player != nil && d.player.Known()
+	video := viewing.Video()
+	show := player.Show{Start: d.start, MPEGTS: cuttable(video), Unindexed: video.Unindexed}
 	secret, handler, suffix := "/"+rand.Text()+"/", http.Handler(viewing), ""
 	switch {
-	case known && video.Unindexed:
+	case d.player != nil && d.player.SkipsWalk(show):
 		suffix = client.Indexed
-	case known || d.start == 0:
+	case d.start == 0 || d.player != nil && d.player.Starts(show):
 	case cuttable(video):
 		handler = viewing.FromStart()
 	default:
@@ -69,11 +70,11 @@ func (d urlDestination) deliver(ctx context.Context, viewing *client.Viewing) er
 	defer server.Close()
 
 	// Players show the last part of the URL as the title.
-	address := "http://" + reachable(d.listener.Addr().String()) + secret + url.PathEscape(path.Base(video.ID)) + suffix
+	show.URL = "http://" + reachable(d.listener.Addr().String()) + secret + url.PathEscape(path.Base(video.ID)) + suffix
 	if d.player == nil {
-		return serve(ctx, address, viewing)
+		return serve(ctx, show.URL, viewing)
 	}
-	err := d.player.Run(ctx, player.Show{URL: address, Start: d.start, MPEGTS: cuttable(video), Unindexed: video.Unindexed})
+	err := d.player.Run(ctx, show)
 	if failed := viewing.Err(); failed != nil {
 		return failed
 	}

@@ -31,7 +31,7 @@ const (
 )
 
 // Main parses the command line into the grammar, a pointer to a kong struct, and calls the chosen Run(ctx) method.
-// SIGINT or SIGTERM ends ctx, and a second one ends the process.
+// SIGINT, SIGTERM or SIGHUP ends ctx, and a second one ends the process.
 func Main[G any](name, description string, grammar *G) {
 	called := name
 	if base := filepath.Base(os.Args[0]); base == "patchcast-"+name { // as the Debian package has the daemons
@@ -56,7 +56,11 @@ func Main[G any](name, description string, grammar *G) {
 
 	// A closed pipe then fails the write, and the command can clean up.
 	signal.Ignore(syscall.SIGPIPE)
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	stops := []os.Signal{os.Interrupt, syscall.SIGTERM}
+	if !signal.Ignored(syscall.SIGHUP) { // as it is under nohup
+		stops = append(stops, syscall.SIGHUP)
+	}
+	ctx, stop := signal.NotifyContext(context.Background(), stops...)
 	context.AfterFunc(ctx, stop)
 	command.BindTo(ctx, (*context.Context)(nil))
 	if err := command.Run(); err != nil && ctx.Err() != nil {

@@ -107,6 +107,13 @@ func (in *Intake) Stream() schedule.Stream {
 	return in.reception.Stream()
 }
 
+// OnDemand reports whether that is a stream on demand, which has no schedule.
+func (in *Intake) OnDemand() bool {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	return in.reception.OnDemand()
+}
+
 // Seek changes what is needed. All is a patch until a stream that fits is found.
 func (in *Intake) Seek(need schedule.Stream) {
 	in.mu.Lock()

@@ -87,6 +87,7 @@ var forms = map[string]string{
 	"empty-moov.mp4": "-movflags frag_keyframe+empty_moov+default_base_moof",
 	"sidx.mp4":       "-movflags frag_keyframe+empty_moov+global_sidx",
 	"late.mp4":       "-output_ts_offset 5000 -movflags frag_keyframe+empty_moov+frag_discont",
+	"delayed.mp4":    "-output_ts_offset 600",
 	"plain.mkv":      "",
 	"live.mkv":       "-output_ts_offset 5000 -f matroska -",
 	"plain.ts":       "",

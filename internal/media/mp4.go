@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math"
 	"slices"
 
 	"patchcast/internal/span"
@@ -25,6 +26,7 @@ type mp4 struct {
 type mp4Track struct {
 	scale float64 // ticks in a second
 	shift float64 // seconds to add, by the edit list
+	delay float64 // the part of shift that is empty edits
 	next  uint64  // the decoding time of the next frame
 
 	// For fragments.
@@ -135,7 +137,7 @@ func (f *mp4) afterDates(b box) uint64 {
 func (f *mp4) movie(moov box) error {
 	var scale uint64
 	var extends box
-	count := 0
+	var tracks []trackBoxes
 	err := f.each(moov.Span, func(b box) error {
 		switch b.kind {
 		case "mvhd":
@@ -145,13 +147,17 @@ func (f *mp4) movie(moov box) error {
 		case "cmov":
 			return fmt.Errorf("its index is compressed, so %w", ErrUnknownFormat)
 		case "trak":
-			if count++; count > mostTracks {
+			if len(tracks) == mostTracks {
 				return fmt.Errorf("it has over %d tracks", mostTracks)
 			}
-			return f.track(b, float64(max(1, scale)))
+			tracks = append(tracks, make(trackBoxes))
+			return f.gather(b, tracks[len(tracks)-1])
 		}
 		return nil
 	})
+	if err == nil {
+		err = f.allTracks(tracks, float64(max(1, scale)))
+	}
 	if err != nil {
 		return err
 	}
@@ -180,21 +186,37 @@ func (f *mp4) gather(parent box, into trackBoxes) error {
 	})
 }
 
-func (f *mp4) track(trak box, movieScale float64) error {
-	boxes := make(trackBoxes)
-	if err := f.gather(trak, boxes); err != nil {
-		return err
+// allTracks counts time from the track that begins first, as players do. A clip can keep its place in a longer film.
+func (f *mp4) allTracks(all []trackBoxes, movieScale float64) (err error) {
+	tracks, first := make([]*mp4Track, len(all)), math.Inf(1)
+	for i, boxes := range all {
+		if tracks[i], err = f.track(boxes, movieScale); err != nil {
+			return err
+		} else if tracks[i] != nil {
+			first = min(first, tracks[i].delay)
+		}
 	}
+	for i, t := range tracks {
+		if t != nil && err == nil {
+			t.shift -= first
+			err = f.samples(t, all[i])
+		}
+	}
+	return err
+}
+
+// track returns nil for one that is neither audio nor video.
+func (f *mp4) track(boxes trackBoxes, movieScale float64) (*mp4Track, error) {
 	const video, sound = 'v'<<24 | 'i'<<16 | 'd'<<8 | 'e', 's'<<24 | 'o'<<16 | 'u'<<8 | 'n'
 	r, _, _ := f.open(boxes["hdlr"])
 	r.skip(4)
 	handler := r.uint(4)
 	if handler != video && handler != sound {
-		return nil
+		return nil, nil
 	}
 	t := &mp4Track{scale: float64(f.afterDates(boxes["mdhd"]))}
 	if t.scale == 0 {
-		return errors.New("its index is damaged: a track has no time scale")
+		return nil, errors.New("its index is damaged: a track has no time scale")
 	}
 	f.tracks[f.afterDates(boxes["tkhd"])], f.video = t, f.video || handler == video
 
@@ -206,9 +228,10 @@ func (f *mp4) track(trak box, movieScale float64) error {
 			t.shift -= float64(from) / t.scale
 			break
 		}
-		t.shift += float64(length) / movieScale
+		t.delay += float64(length) / movieScale
 	}
-	return f.samples(t, boxes)
+	t.shift += t.delay
+	return t, nil
 }
 
 // frame adds a track's next frame, and returns its end.

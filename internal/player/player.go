@@ -67,15 +67,23 @@ func (p Player) String() string {
 	return strings.TrimSuffix(strings.ToLower(filepath.Base(p.path)), ".exe")
 }
 
-// Known reports whether the player is one whose options are known, so that it can be told where to start.
-func (p Player) Known() bool { return len(p.options(Show{})) > 0 }
+// Starts reports whether the player can be told where to start. Over HTTP, VLC cannot in a transport stream.
+func (p Player) Starts(s Show) bool {
+	return p.ffmpeg() || p.vlc() && !s.MPEGTS
+}
+
+// SkipsWalk reports whether the player is told not to read all through an unindexed file first. It must, to find a start.
+func (p Player) SkipsWalk(s Show) bool { return p.ffmpeg() && s.Unindexed && s.Start == 0 }
+
+func (p Player) ffmpeg() bool { return p.String() == "mpv" || p.String() == "ffplay" }
+func (p Player) vlc() bool    { return p.String() == "vlc" || p.String() == "cvlc" }
 
 // Show is something to play.
 type Show struct {
 	URL    string
 	Start  time.Duration
 	MPEGTS bool
-	// Unindexed is set for a fragmented MP4, which FFmpeg would read all through before it plays.
+	// Unindexed is set for a fragmented MP4, which players would read all through before it plays.
 	Unindexed bool
 }
 
@@ -87,19 +95,20 @@ func (p Player) options(s Show) (options []string) {
 		}
 	}
 	start := fmt.Sprint(s.Start.Seconds())
-	switch p.String() {
-	case "mpv":
+	// With only the index at the end to go by, FFmpeg loses its place if it seeks in each stream apart.
+	switch {
+	case p.String() == "mpv":
 		add(true, "--quiet", "--ytdl=no")
 		add(s.Start > 0, "--start="+start)
-		add(s.Unindexed, "--demuxer-lavf-o-add=fflags=+ignidx", "--demuxer-lavf-o-add=use_mfra_for=dts")
-	case "ffplay":
+		add(p.SkipsWalk(s), "--demuxer-lavf-o-add=fflags=+ignidx,use_mfra_for=dts,seek_streams_individually=0")
+	case p.String() == "ffplay":
 		add(true, "-autoexit", "-loglevel", "error")
 		add(s.MPEGTS, "-scan_all_pmts", "0") // or it would probe five seconds
 		add(s.Start > 0, "-ss", start)
-		add(s.Unindexed, "-fflags", "+ignidx", "-use_mfra_for", "dts")
-	case "vlc", "cvlc":
+		add(p.SkipsWalk(s), "-fflags", "+ignidx", "-use_mfra_for", "dts", "-seek_streams_individually", "0")
+	case p.vlc():
 		add(true, "--play-and-exit")
-		add(s.Start > 0, "--start-time="+start)
+		add(s.Start > 0 && p.Starts(s), "--start-time="+start)
 	}
 	return options
 }

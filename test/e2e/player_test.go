@@ -88,6 +88,21 @@ func TestFFmpegDecodesAndSeeksThroughServe(t *testing.T) {
 
 const headlessMPV = "mpv --no-config --vo=null --ao=null"
 
+func TestMPVPlaysOnAfterASeekInAFragmentedMP4(t *testing.T) {
+	t.Parallel()
+	need(t, "mpv")
+	h := loopback(t)
+	proxy := h.proxy(h.origin(film(t, 30, map[string]string{"v.mp4": forms["fragments.mp4"]}), "--prefix", "2s").url())
+	// The client knows of the first start. The second is the player's own seek.
+	for _, start := range [][]string{{"--start", "20s", "--player", headlessMPV + " --frames=120"}, {"--player", headlessMPV + " --frames=120 --start=20"}} {
+		start[len(start)-1] += " --no-quiet --term-status-msg=at${=time-pos}"
+		p := h.command("client", append([]string{"play", "v", "--proxy", proxy.url()}, start...)...).start().succeeds()
+		if said := p.stdout.String() + p.stderr.String(); !strings.Contains(said, "at23.") || strings.Contains(said, "at28.") {
+			t.Errorf("with %q: %s", start, said)
+		}
+	}
+}
+
 func TestRealPlayersPlayToTheEndByMulticast(t *testing.T) {
 	t.Parallel()
 	need(t, "mpv", "vlc", "setpriv")

@@ -53,6 +53,29 @@ func TestTheLibraryChangesUnderARunningOrigin(t *testing.T) {
 	})
 }
 
+func TestAFileWrittenOverWithItsOldSizeAndTimeIsReadAgain(t *testing.T) {
+	if runtime.GOOS != "linux" {
+		t.Skip("this needs a file's change time")
+	}
+	for _, running := range []bool{true, false} {
+		inWorld(t, func(w *world) {
+			w.serve(2, 10)
+			a, path := w.site("a"), filepath.Join(w.library, "v.ts")
+			info, err := os.Stat(path)
+			if w.check(err); !running {
+				w.origin.stop()
+			}
+			w.files["v"][len(w.files["v"])/188/2*188-1]++
+			w.check(os.WriteFile(path, w.files["v"], 0o644))
+			if w.check(os.Chtimes(path, info.ModTime(), info.ModTime())); !running {
+				w.startOrigin()
+			}
+			time.Sleep(5 * time.Second)
+			w.smooth(a.watch("v", 0))
+		})
+	}
+}
+
 func TestAFileThatIsBeingCopiedIsNotOffered(t *testing.T) {
 	inWorld(t, func(w *world) {
 		w.serve(2, 10)

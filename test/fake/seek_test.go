@@ -99,6 +99,22 @@ func TestSeekingForwardAndBack(t *testing.T) {
 	})
 }
 
+// A player cannot seek while it waits in a read, and may be showing any frame that it has read.
+func TestAPlayerThatHasRushedAheadIsNotLeftWaiting(t *testing.T) {
+	eachScheme(t, func(w *world) {
+		w.addVideo("v", 250)
+		w.startOrigin()
+		viewing := w.site("a", cacheOf(10)).play(client.Options{})
+		for _, visit := range []struct{ second, patience float64 }{{0, 0.7}, {100, 0.5}} {
+			player := w.open(viewing, at(visit.second))
+			for second := visit.second + 0.25; second <= visit.second+25; second += 0.25 {
+				w.between(fmt.Sprint("seconds in the read at ", second), player.until(second), 0, visit.patience)
+			}
+			player.hangUp()
+		}
+	})
+}
+
 func TestASeekSharesAStreamThatFits(t *testing.T) {
 	eachPatching(t, func(w *world) {
 		a := w.serveLong()
