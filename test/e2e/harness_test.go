@@ -9,6 +9,7 @@ import (
 	"encoding/json"
 	"flag"
 	"fmt"
+	"io"
 	"maps"
 	"net/http"
 	"os"
@@ -249,10 +250,23 @@ func readReport(t testing.TB, path string) (report client.Report) {
 }
 
 func httpStatus(t testing.TB, url string) int {
+	response := httpGet(t, url)
+	defer response.Body.Close()
+	return response.StatusCode
+}
+
+func download(t testing.TB, url string) string {
+	response := httpGet(t, url)
+	defer response.Body.Close()
+	body, err := io.ReadAll(response.Body)
+	check(t, err)
+	return string(body)
+}
+
+func httpGet(t testing.TB, url string) *http.Response {
 	request, err := http.NewRequestWithContext(t.Context(), http.MethodGet, url, nil)
 	check(t, err)
 	response, err := new(http.Transport).RoundTrip(request)
 	check(t, err)
-	defer response.Body.Close()
-	return response.StatusCode
+	return response
 }

@@ -9,6 +9,7 @@ import (
 	"maps"
 	"net/http"
 	"os"
+	"os/signal"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -100,13 +101,13 @@ func TestPlay(t *testing.T) {
 		},
 		"leaves no partial file": func(t *testing.T) {
 			h, proxy := serve(t)
-			for _, signal := range []syscall.Signal{syscall.SIGINT, syscall.SIGTERM, syscall.SIGKILL} {
+			for _, stop := range append(stopSignals(), syscall.SIGKILL) {
 				v := h.play(proxy.url(), "v")
 				await(t, "the viewer has come", func() bool { return proxy.status().Viewers == 1 })
-				code := v.signal(signal).wait()
+				code := v.signal(stop).wait()
 				left, _ := os.ReadDir(filepath.Dir(v.file))
 				if left = slices.DeleteFunc(left, func(e os.DirEntry) bool { return e.Name() == "report.json" }); code == 0 || len(left) > 0 {
-					t.Errorf("after %v: exit code %d, and %v left", signal, code, left)
+					t.Errorf("after %v: exit code %d, and %v left", stop, code, left)
 				}
 				await(t, "the viewer has gone", func() bool { return proxy.status().Viewers == 0 })
 			}
@@ -135,16 +136,24 @@ func TestPlay(t *testing.T) {
 			h.play(proxy.url(), "v", "--token-file", token).got(file)
 		},
 		"daemons stop cleanly in mid-stream": func(t *testing.T) {
-			for _, signal := range []syscall.Signal{syscall.SIGINT, syscall.SIGTERM} {
+			for _, stop := range stopSignals() {
 				h := loopback(t)
 				origin := h.origin(library, "--prefix", "0s")
 				proxy := h.proxy(origin.url())
 				h.play(proxy.url(), "v")
 				await(t, "the stream runs", func() bool { return proxy.status().Sent.Multicast > 0 })
-				proxy.signal(signal).succeeds()
-				origin.signal(signal).succeeds()
+				proxy.signal(stop).succeeds()
+				origin.signal(stop).succeeds()
 			}
 		},
 	}
 	together(t, slices.Collect(maps.Keys(tests)), func(t *testing.T, name string) { tests[name](t) })
+}
+
+func stopSignals() []syscall.Signal {
+	stops := []syscall.Signal{syscall.SIGINT, syscall.SIGTERM}
+	if signal.Ignored(syscall.SIGHUP) { // under nohup, which the commands inherit
+		return stops
+	}
+	return append(stops, syscall.SIGHUP)
 }

@@ -148,9 +148,18 @@ func TestTheClientAndItsPlayer(t *testing.T) {
 	if p := client("play", id, "--player", "/bin/sh -c 'exit 3'"); p.wait() == 0 || !strings.Contains(p.stderr.String(), "exit status 3") {
 		t.Errorf("with a player that fails: %s", &p.stderr)
 	}
-	if rest := client("play", id, "--start", "29s", "-o", "-").succeeds().stdout.String(); len(rest) < 249e3 || len(rest) > 251e3 || !strings.HasSuffix(string(read(t, file)), rest) {
+	rest := client("play", id, "--start", "29s", "-o", "-").succeeds().stdout.String()
+	if len(rest) < 249e3 || len(rest) > 251e3 || !strings.HasSuffix(string(read(t, file)), rest) {
 		t.Errorf("from the key frame at 28 s: %d bytes", len(rest))
 	}
+	// VLC cannot start within a transport stream, so it is served one that begins there.
+	check(t, os.WriteFile(filepath.Join(players, "vlc"), []byte("#!/bin/sh\necho \"$@\"\nexec /bin/sleep 600"), 0o755))
+	vlc := client("play", id, "--start", "29s", "--player", "vlc")
+	await(t, "VLC starts", func() bool { return strings.HasSuffix(vlc.stdout.String(), "\n") })
+	if args := strings.Fields(vlc.stdout.String()); len(args) != 2 || download(t, args[1]) != rest {
+		t.Errorf("VLC was given %q, and not just the URL of the last %d bytes", args, len(rest))
+	}
+	vlc.stop()
 	for words, want := range map[string]string{"pl": "play\n", "play --no": "--no-multicast\n", "play é": id + "\n"} {
 		if got := client(append([]string{"complete"}, strings.Fields(words)...)...).succeeds().stdout.String(); got != want {
 			t.Errorf("%q completes to %q", words, got)
