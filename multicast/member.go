@@ -4,7 +4,6 @@ import (
 	"log/slog"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/pion/rtp"
@@ -16,15 +15,14 @@ type member struct {
 	receiver *Receiver
 	log      *slog.Logger
 	reading  sync.WaitGroup
-	heard    atomic.Bool // since Rejoin last looked
 
 	// Guarded by receiver.mu.
 	socket ReceiveSocket
 	users  int
-	looked time.Time
 
-	mu      sync.Mutex // guards streams, and is held while handlers run
+	mu      sync.Mutex // guards what follows, and is held while handlers run
 	streams map[uint32]*listened
+	active  time.Time // when the channel was last heard or joined
 
 	// Only the reading goroutine touches these.
 	packet      rtp.Packet
@@ -55,6 +53,17 @@ func (m *member) close() {
 	}
 	m.socket = nil
 	m.reading.Wait()
+}
+
+// dueToRejoin reports whether the channel has been quiet for some time, and if so starts that time anew.
+func (m *member) dueToRejoin(quiet time.Duration) bool {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if time.Since(m.active) < quiet {
+		return false
+	}
+	m.active = time.Now()
+	return true
 }
 
 func (m *member) listen(ssrc uint32, cipher *srtp.Context, handle *Handler) (stop func()) {
@@ -103,12 +112,12 @@ func (g *gathered) flush() {
 
 func (m *member) deliver(batch Batch) {
 	m.countDrops(batch.Dropped)
-	m.heard.Store(true)
 	g := gatherings.Get().(*gathered)
 	defer gatherings.Put(g)
 	m.mu.Lock()
 	defer m.mu.Unlock()
 
+	m.active = time.Now()
 	received := 0
 	for _, datagram := range batch.Datagrams {
 		received += len(datagram)

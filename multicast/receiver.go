@@ -65,7 +65,7 @@ func (r *Receiver) Listen(ch Channel, ssrc uint32, key Key, handle Handler) (lea
 		if err != nil {
 			return nil, fmt.Errorf("join %v on %v: %w", ch.Group, ch.Path.Addr, err)
 		}
-		m = &member{receiver: r, streams: make(map[uint32]*listened), log: r.config.Log.With("group", ch.Group)}
+		m = &member{receiver: r, streams: make(map[uint32]*listened), active: time.Now(), log: r.config.Log.With("group", ch.Group)}
 		r.members[ch] = m
 		m.start(socket)
 	}
@@ -84,10 +84,7 @@ func (r *Receiver) Rejoin(ch Channel) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	m := r.members[ch]
-	if m == nil || time.Since(m.looked) < rest {
-		return
-	}
-	if m.looked = time.Now(); m.heard.Swap(false) {
+	if m == nil || !m.dueToRejoin(rest) {
 		return
 	}
 	m.close()
