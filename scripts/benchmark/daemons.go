@@ -82,7 +82,7 @@ func (d *daemon) hold(count int, over time.Duration) (m video.Manifest, leases [
 	m, began := must(d.Manifest(d.lab.ctx, "v")), time.Now()
 	for i := range count {
 		d.lab.sleep(time.Until(began.Add(over * time.Duration(i) / time.Duration(count))))
-		leases = append(leases, must(d.Lease(d.lab.ctx, wire.LeaseRequest{Version: m.Version, Proxy: fmt.Sprint("p", i)})))
+		leases = append(leases, d.promptLease(wire.LeaseRequest{Version: m.Version, Proxy: fmt.Sprint("p", i)}))
 	}
 	d.lab.undo = append(d.lab.undo, func() {
 		for _, lease := range leases {
@@ -90,4 +90,16 @@ func (d *daemon) hold(count int, over time.Duration) (m video.Manifest, leases [
 		}
 	})
 	return m, leases
+}
+
+// promptLease asks again after a slow answer. A stream's times count from its lease, so all of it would seem early.
+func (d *daemon) promptLease(request wire.LeaseRequest) *upstream.Lease {
+	const prompt, tries = 5 * time.Millisecond, 20
+	for try := 1; ; try++ {
+		asked, lease := time.Now(), must(d.Lease(d.lab.ctx, request))
+		if lease.Granted.Sub(asked) < prompt || try == tries {
+			return lease
+		}
+		lease.Release()
+	}
 }

@@ -46,8 +46,19 @@ func watch(m video.Manifest, leases []*upstream.Lease) (stop func() string) {
 		at := func(part []time.Duration, share float64) float64 {
 			return slices.Sorted(slices.Values(part))[int(share*float64(len(part)-1))].Seconds() * 1000
 		}
-		third, within := len(late)/3, len(slices.DeleteFunc(slices.Clone(late), func(d time.Duration) bool { return d.Abs() > 20*time.Millisecond }))
-		return fmt.Sprintf("%.2f%% of %d bursts within 20 ms; 99.9%% within %.1f ms; the median moved by %+.1f ms from the first third to the last",
-			100*float64(within)/float64(len(late)), len(late), at(late, 0.999), at(late[2*third:], 0.5)-at(late[:third], 0.5))
+		const limit = 20 * time.Millisecond
+		var off []time.Duration
+		var tooEarly, tooLate int
+		for _, d := range late {
+			switch off = append(off, d.Abs()); {
+			case d < -limit:
+				tooEarly++
+			case d > limit:
+				tooLate++
+			}
+		}
+		third := len(late) / 3
+		return fmt.Sprintf("%.2f%% of %d bursts within %v (%d early, %d late); 99.9%% within %.1f ms; the median moved by %+.1f ms from the first third to the last",
+			100-100*float64(tooEarly+tooLate)/float64(len(late)), len(late), limit, tooEarly, tooLate, at(off, 0.999), at(late[2*third:], 0.5)-at(late[:third], 0.5))
 	}
 }
