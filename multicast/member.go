@@ -20,9 +20,9 @@ type member struct {
 	socket ReceiveSocket
 	users  int
 
-	mu      sync.Mutex // guards what follows, and is held while handlers run
-	streams map[uint32]*listened
-	active  time.Time // when the channel was last heard or joined
+	mu       sync.Mutex // guards what follows, and is held while handlers run
+	streams  map[uint32]*listened
+	rejoinAt time.Time // zero once the channel is heard
 
 	// Only the reading goroutine touches these.
 	packet      rtp.Packet
@@ -55,15 +55,19 @@ func (m *member) close() {
 	m.reading.Wait()
 }
 
-// dueToRejoin reports whether the channel has been quiet for some time, and if so starts that time anew.
-func (m *member) dueToRejoin(quiet time.Duration) bool {
+// dueToRejoin never trusts a first look: it may be this process that stood still, and its socket is then full.
+func (m *member) dueToRejoin() bool {
+	const confirm, rest = 500 * time.Millisecond, 3 * time.Second
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if time.Since(m.active) < quiet {
-		return false
+	switch now := time.Now(); {
+	case m.rejoinAt.IsZero():
+		m.rejoinAt = now.Add(confirm)
+	case now.After(m.rejoinAt):
+		m.rejoinAt = now.Add(rest)
+		return true
 	}
-	m.active = time.Now()
-	return true
+	return false
 }
 
 func (m *member) listen(ssrc uint32, cipher *srtp.Context, handle *Handler) (stop func()) {
@@ -117,7 +121,7 @@ func (m *member) deliver(batch Batch) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 
-	m.active = time.Now()
+	m.rejoinAt = time.Time{}
 	received := 0
 	for _, datagram := range batch.Datagrams {
 		received += len(datagram)

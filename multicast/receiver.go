@@ -6,7 +6,6 @@ import (
 	"log/slog"
 	"sync"
 	"sync/atomic"
-	"time"
 )
 
 // ReceiverConfig configures a Receiver.
@@ -65,7 +64,7 @@ func (r *Receiver) Listen(ch Channel, ssrc uint32, key Key, handle Handler) (lea
 		if err != nil {
 			return nil, fmt.Errorf("join %v on %v: %w", ch.Group, ch.Path.Addr, err)
 		}
-		m = &member{receiver: r, streams: make(map[uint32]*listened), active: time.Now(), log: r.config.Log.With("group", ch.Group)}
+		m = &member{receiver: r, streams: make(map[uint32]*listened), log: r.config.Log.With("group", ch.Group)}
 		r.members[ch] = m
 		m.start(socket)
 	}
@@ -77,14 +76,13 @@ func (r *Receiver) Listen(ch Channel, ssrc uint32, key Key, handle Handler) (lea
 	return sync.OnceFunc(func() { stop(); r.leave(ch, m) }), nil
 }
 
-// Rejoin leaves a channel and joins it again, for a network that may have forgotten this member. It does nothing if
-// the channel has been heard or joined in the last few seconds.
+// Rejoin leaves a channel and joins it again, for a network that may have forgotten this member. Call it for as long as
+// a stream is silent. It acts if nothing was heard since a call half a second ago or more, and then every few seconds.
 func (r *Receiver) Rejoin(ch Channel) {
-	const rest = 3 * time.Second
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	m := r.members[ch]
-	if m == nil || !m.dueToRejoin(rest) {
+	if m == nil || !m.dueToRejoin() {
 		return
 	}
 	m.close()

@@ -240,24 +240,19 @@ func TestAGroupIsLeftWithItsLastUser(t *testing.T) {
 	})
 }
 
-func TestRejoinActsOnceTheChannelHasBeenQuiet(t *testing.T) {
+func TestRejoinActsOnEachSecondLookAtASilence(t *testing.T) {
 	onFakeLink(t, func(r rig) {
 		data := noise(250e3)
 		stream, _ := r.start(bytes.NewReader(data), len(data), 200e3)
-		time.Sleep(3 * time.Second)
-		r.link.Forget()
-		rejoinAfter := func(wait time.Duration) bool {
-			time.Sleep(wait)
+		time.Sleep(2 * time.Second)
+		for i, want := range []bool{false, true, false, true} {
+			r.link.Forget()
 			r.receiver.Rejoin(multicast.Channel{Group: group, Source: r.out.Addr, Path: r.in})
 			before := r.receiver.Received()
-			time.Sleep(500 * time.Millisecond)
-			return r.receiver.Received() > before
-		}
-		if rejoinAfter(2 * time.Second) {
-			r.Error("it joined again after only 2 s")
-		}
-		if !rejoinAfter(time.Second) {
-			r.Error("it did not join again after 3.5 s")
+			time.Sleep(time.Second)
+			if heard := r.receiver.Received() > before; heard != want {
+				r.Errorf("after look %d, heard is %v", i+1, heard)
+			}
 		}
 		r.finish(stream)
 	})
