@@ -64,8 +64,6 @@ func TestLargeRequestsAreRefused(t *testing.T) {
 	inWorld(t, func(w *world) {
 		w.serve(6, 10)
 		for _, d := range []*daemon{w.origin, w.site("a").daemon} {
-			// Ask as our clients do. Told "Connection: close", net/http hangs up mid-body, which races with its answer.
-			d.http.Transport.(*http.Transport).DisableKeepAlives = false
 			body := d.do(http.MethodPost, "/v1/renewals", strings.Repeat(" ", server.MostSmall+1)).status
 			header := d.do(http.MethodGet, "/v1/videos", "", "X-Long: "+strings.Repeat("x", 40<<10)).status
 			if body != http.StatusRequestEntityTooLarge || header != http.StatusRequestHeaderFieldsTooLarge {

@@ -136,7 +136,8 @@ func (w *world) daemon(links ...*fakenet.Link) *daemon {
 	d := &daemon{world: w, host: w.net.Host(append(links, console)...)}
 	d.url, d.direct = fmt.Sprintf("http://%v:%d", d.host.Addr(links[0]), port), fmt.Sprintf("http://%v:%d", d.host.Addr(console), port)
 	dial := w.net.Host(console).Dial
-	d.http = &http.Client{Transport: &http.Transport{DialContext: dial, DisableKeepAlives: true}}
+	// Keep connections, as our clients do. Told to close, net/http may hang up before an early refusal is read.
+	d.http = &http.Client{Transport: &http.Transport{DialContext: dial}}
 	var err error
 	d.api, err = upstream.New(upstream.Config{URL: d.direct, Dial: dial})
 	w.check(err)
