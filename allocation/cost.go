@@ -50,8 +50,6 @@ func newDemand(m Model, length float64, classes []class) *demand {
 	switch m.Scheme {
 	case Baseline:
 		d.group = &groupCost{fixed: max(1, m.Beta*proxies)}
-	case Merge:
-		d.group = &groupCost{fixed: m.MergeReach(d.listeners())}
 	case Dynamic:
 		d.group = chuangSirbu(d)
 	}

@@ -7,8 +7,9 @@ import (
 )
 
 // mergeBid returns the least cost and rent of a video under Merge, if each proxy could hold any part of it and no LAN
-// relayed more than it needs. Each piece of the video is costed at a point within it. Costs fall along the video, so
-// with the point at the end, the value is a lower bound.
+// relayed more than it needs. Each piece of the video is costed at a point within it. Along the video a second is
+// sent less often and reaches further, so with the point at the end, and the reach from the start, the value is a lower
+// bound.
 func (it *item) mergeBid(prices []float64, width, point float64) bid {
 	b := bid{grains: make([]int, len(prices))}
 	held := make([]float64, len(prices))
@@ -28,8 +29,9 @@ func (it *item) mergeBid(prices []float64, width, point float64) bid {
 	for from := 0.0; from < it.length; {
 		length := min(width*(from+1/it.total), it.length-from)
 		x, rate := from+point*length, it.total
+		reach := it.reachAt(from + (1-point)*length)
 		var lan, unicast, rents float64
-		multicast := it.group.fixed * every(x, rate)
+		multicast := reach * every(x, rate)
 		holders := 0
 		for n, k := range order {
 			c := it.classes[k]
@@ -37,7 +39,7 @@ func (it *item) mergeBid(prices []float64, width, point float64) bid {
 			unicast += c.count * min(rent(k), every(x, c.rate))
 			rents += c.count * rent(k)
 			rate = max(0, rate-c.count*c.rate)
-			if cost := rents + it.group.fixed*every(x, rate); cost < multicast {
+			if cost := rents + reach*every(x, rate); cost < multicast {
 				multicast, holders = cost, n+1
 			}
 		}
@@ -61,7 +63,7 @@ func (it *item) mergeBid(prices []float64, width, point float64) bid {
 // descendMerge makes an allocation fit and improves it, one cache at a time. It goes by the WAN alone.
 func (in *instance) descendMerge(ctx context.Context, start grains) (grains, float64, error) {
 	const sweeps = 3
-	type lacking struct{ unicast, rate float64 }
+	type lacking struct{ unicast, rate, reach float64 }
 	m := start.clone()
 	tallies := make([][]lacking, len(in.items))
 	curves := make([][]float64, len(in.items))
@@ -75,6 +77,9 @@ func (in *instance) descendMerge(ctx context.Context, start grains) (grains, flo
 	}
 	for i, it := range in.items {
 		tallies[i] = make([]lacking, it.grains)
+		for j := range tallies[i] {
+			tallies[i][j].reach = it.reachAt(middle(&it, j))
+		}
 		curves[i] = make([]float64, it.grains+1)
 		for k := range in.counts {
 			count(i, k, +1)
@@ -91,9 +96,9 @@ func (in *instance) descendMerge(ctx context.Context, start grains) (grains, flo
 					x := middle(it, j)
 					with := min(
 						others.unicast+c.count*every(x, c.rate),
-						it.group.fixed*every(x, others.rate+c.count*c.rate),
+						others.reach*every(x, others.rate+c.count*c.rate),
 					)
-					without := min(others.unicast, it.group.fixed*every(x, max(0, others.rate)))
+					without := min(others.unicast, others.reach*every(x, max(0, others.rate)))
 					curves[i][j+1] -= it.weight * (it.seconds(j+1) - it.seconds(j)) * (with - without)
 				}
 			}

@@ -269,10 +269,10 @@ func TestRefusals(t *testing.T) {
 	}
 }
 
-func TestMergeCostsTheBoundOnOneLAN(t *testing.T) {
+func TestMergeCostsTheBoundOfItsBandsOnOneLAN(t *testing.T) {
 	for _, perLength := range []float64{0.1, 10, 1000} {
 		got, err := Model{Merge, 0.4, 1}.Best(7200, []Site{{RequestsPerMinute: perLength / 120, PrefixSeconds: 7200}})
-		if err != nil || math.Abs(got.Cost/math.Log1p(perLength)-1) > 1e-4 {
+		if err != nil || math.Abs(got.Cost*heardBefore/math.Log1p(heardBefore*perLength)-1) > 1e-4 {
 			t.Errorf("%v requests a length: %v, %v", perLength, got.Cost, err)
 		}
 	}

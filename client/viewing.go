@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"patchcast/internal/receive"
+	"patchcast/internal/schedule/merge"
 	"patchcast/internal/video"
 	"patchcast/internal/video/units"
 	"patchcast/internal/wire"
@@ -101,25 +102,27 @@ func (c *Client) play(ctx context.Context, config receive.PlaybackConfig, option
 	}
 
 	request := wire.LeaseRequest{Version: m.Version, Unicast: options.NoMulticast, Reserve: true}
-	limited := options.MaxBitsPerSecond > 0
-	if limited {
+	config.Upstream = receive.Upstream{
+		Daemon:       c.proxy,
+		Multicast:    c.receiver,
+		Path:         func() (multicast.Path, error) { return c.proxy.Path(c.config.Network, "") },
+		Request:      func() wire.LeaseRequest { return request },
+		OnDemand:     true,
+		Width:        merge.Widest,
+		MayAskParity: func() bool { return true },
+	}
+	if options.MaxBitsPerSecond > 0 {
 		link, err := shareOut(m, units.Rate(options.MaxBitsPerSecond))
 		if err != nil {
 			return nil, err
 		}
-		config.Source = &throttle{Daemon: c.proxy, rate: link.unicast}
-		config.Throttled = true
+		source := newThrottle(c.proxy, link.payload)
+		config.Source, config.Throttled = source, true
 		request.Unicast = request.Unicast || !link.stream
 		request.Reserve = link.reserve
-	}
-	config.Upstream = receive.Upstream{
-		Daemon:    c.proxy,
-		Multicast: c.receiver,
-		Path:      func() (multicast.Path, error) { return c.proxy.Path(c.config.Network, "") },
-		Request:   func() wire.LeaseRequest { return request },
-		// These come at a rate that other viewers decide.
-		OnDemand:     !limited,
-		MayAskParity: func() bool { return !limited },
+		// Parity, and a stream on demand that is all on one group, come at a rate that other viewers decide.
+		config.Upstream.OnDemand, config.Upstream.MayAskParity = false, nil
+		config.Upstream.Width, config.Upstream.Heard = link.bands, source.heard
 	}
 
 	v.playback, err = receive.Play(ctx, config)

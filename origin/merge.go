@@ -9,6 +9,9 @@ import (
 	"patchcast/origin/internal/library"
 )
 
+// mostBandGroups is what the routers of a WAN hold with ease. Each site joins only those that its viewers need.
+const mostBandGroups = 4000
+
 // fileBlocks implements send.Blocks with a video's file, which has every block at hand.
 type fileBlocks struct{ library.Stream }
 

@@ -105,7 +105,12 @@ func (o *origin) wire() {
 		all:        make(map[cycleKey][]*cycle),
 		thresholds: make(map[video.Version]time.Duration),
 	}
-	o.mergers = &send.Mergers{Sender: sender, Open: o.openBlocks, Cost: config.model().MergeReach}
+	o.mergers = &send.Mergers{
+		Sender:     sender,
+		Open:       o.openBlocks,
+		Cost:       config.model().MergeReach,
+		MostGroups: mostBandGroups,
+	}
 }
 
 func (o *origin) run(ctx context.Context, addr net.Addr) error {

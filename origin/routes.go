@@ -32,11 +32,11 @@ func (o *origin) admit(r *http.Request, m video.Manifest, request wire.LeaseRequ
 	case request.Live && o.config.Scheme == allocation.Unicast:
 		return daemon.Place{}, nil
 	case request.Live:
-		return o.lives.Admit(r, m)
+		return o.lives.Admit(r, m, request)
 	case !request.OnDemand:
 		return o.cycles.admit(r, m, request)
 	case o.config.Scheme == allocation.Merge:
-		return o.mergers.Admit(r, m)
+		return o.mergers.Admit(r, m, request)
 	default:
 		return daemon.Place{}, nil
 	}

@@ -65,7 +65,7 @@ func (a *admission) placeInStream(r *http.Request, v viewer) (daemon.Place, erro
 		return a.lives.admit(r, v)
 	case v.request.Unicast:
 		return daemon.Place{}, nil
-	case v.request.OnDemand && a.origin.lastScheme() == allocation.Merge:
+	case a.origin.lastScheme() == allocation.Merge && a.merges.mergers.Takes(v.Video, v.request):
 		return a.merges.admit(r, v)
 	default:
 		return a.cycles.admit(r, v)

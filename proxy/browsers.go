@@ -11,8 +11,8 @@ import (
 	"patchcast/allocation"
 	"patchcast/internal/daemon"
 	"patchcast/internal/schedule"
+	"patchcast/internal/schedule/merge"
 	"patchcast/internal/video"
-	"patchcast/internal/video/span"
 	"patchcast/internal/video/subtitle"
 	"patchcast/internal/video/units"
 	"patchcast/internal/watch"
@@ -87,24 +87,6 @@ type browserViewing struct {
 	reach units.Bytes
 }
 
-// heldPlace is a place in a stream. The zero heldPlace is none.
-type heldPlace struct {
-	daemon.Place
-	stream  schedule.Stream // zero unless it has a schedule
-	wasFast bool            // when it was taken
-	release func()
-}
-
-func (p heldPlace) isHeld() bool { return p.release != nil }
-func (p heldPlace) isShed() bool { return p.Revoked != nil && p.Revoked.Err() != nil }
-
-func (p *heldPlace) replace(by heldPlace) {
-	if p.isHeld() {
-		p.release()
-	}
-	*p = by
-}
-
 func (v *browserViewing) begin(ctx context.Context, start watch.Start) (err error) {
 	m := v.video
 	if m.Live {
@@ -154,7 +136,13 @@ func (v *browserViewing) takePast(lead time.Duration) error {
 	m, isFirst := v.video, !v.past.isHeld()
 	v.mu.Lock()
 	fromStart := isFirst && v.paced.IsFromStart()
-	request := wire.LeaseRequest{OnDemand: true, Reserve: true, Ahead: wire.SecondsOf(lead), Resume: v.past.isShed()}
+	request := wire.LeaseRequest{
+		OnDemand: true,
+		Bands:    merge.Widest,
+		Reserve:  true,
+		Ahead:    wire.SecondsOf(lead),
+		Resume:   v.past.isShed(),
+	}
 	if !fromStart {
 		request.From = max(1, v.paced.Need().Next(time.Now()))
 	}
@@ -181,8 +169,7 @@ func (v *browserViewing) takePast(lead time.Duration) error {
 	need := v.paced.Need()
 	v.mu.Unlock()
 	if place.Want != nil {
-		lacked := span.Of(m.BlockAt(schedule.FirstWanted(m, need, now).Offset()), m.BlockAt(v.joined-1)+1)
-		place.Want(wire.WantsOf(schedule.InSteps(m, need, lacked), now))
+		v.past.travel(v.open, m, need, m.BlockAt(v.joined-1)+1)
 	}
 	return nil
 }

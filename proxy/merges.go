@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"context"
 	"net/http"
 	"sync"
 	"sync/atomic"
@@ -8,11 +9,13 @@ import (
 
 	"patchcast/internal/daemon"
 	"patchcast/internal/schedule"
+	"patchcast/internal/schedule/merge"
 	"patchcast/internal/send"
 	"patchcast/internal/video"
 	"patchcast/internal/video/span"
 	"patchcast/internal/video/units"
 	"patchcast/internal/wire"
+	"patchcast/internal/wire/upstream"
 	"patchcast/proxy/internal/budget"
 	"patchcast/proxy/internal/relay"
 )
@@ -21,34 +24,75 @@ import (
 type merges struct {
 	room    room
 	mergers *send.Mergers
+	// leaseFirst, if set, takes a lease of the origin's for a video's first viewer, or none.
+	leaseFirst func(context.Context, video.Manifest) (*upstream.Lease, error)
 	// steady, if set, is what a stream takes whoever watches it, as an event's does.
 	steady func(video.Manifest) budget.Demand
 
 	mu      sync.Mutex // guards running, and viewers in each merge
-	running map[video.Version]*merge
+	running map[video.Version]*merged
 }
 
-type merge struct {
+// merged is a video that has viewers.
+type merged struct {
 	claim   *budget.Claim
 	lan     atomic.Pointer[send.Merger] // nil until the first viewer is admitted
 	viewers int
+	// lease is the origin's, from when the first viewer has taken it until the relay does.
+	lease atomic.Pointer[upstream.Lease]
 }
 
-func newMerges(room room, sender *send.Sender, relayConfig func(video.Manifest) relay.Config) *merges {
-	ms := &merges{room: room, running: make(map[video.Version]*merge)}
+// mostBandGroups leaves room in a cheap switch, which holds 256, for the streams that take one group and for the LAN's
+// other multicast.
+const mostBandGroups = 200
+
+func newMerges(
+	room room, sender *send.Sender, origin *originLink, relayConfig func(video.Manifest) relay.Config,
+) *merges {
+	ms := &merges{room: room, running: make(map[video.Version]*merged)}
 	openRelay := func(lan *send.Merger, m video.Manifest) (send.Blocks, error) {
-		return relay.OnDemand(relayConfig(m), lan), nil
+		borrow := func(most int) (int, bool) {
+			if mg := ms.of(m); mg != nil {
+				return mg.claim.Borrow(most, budget.OnTheWire(m.Rate))
+			}
+			return 0, true
+		}
+		var lease *upstream.Lease
+		if mg := ms.of(m); mg != nil {
+			lease = mg.lease.Swap(nil)
+		}
+		return relay.OnDemand(relayConfig(m), lan, borrow, lease), nil
 	}
-	ms.mergers = &send.Mergers{Sender: sender, Open: openRelay}
+	ms.mergers = &send.Mergers{Sender: sender, Open: openRelay, MostGroups: mostBandGroups}
+	ms.leaseFirst = func(ctx context.Context, m video.Manifest) (*upstream.Lease, error) {
+		if room.cache.Held(m.Version) >= m.Size || !origin.isUp() {
+			return nil, nil
+		}
+		ctx, cancel := context.WithTimeout(ctx, video.InHand)
+		defer cancel()
+		lease, err := origin.daemon.Lease(ctx, relay.OnDemandFrom(relayConfig(m).Origin).LeaseRequest())
+		if wire.IsFull(err) {
+			return nil, err // to fetch it all instead would load the origin more
+		}
+		return lease, nil // after any other failure the relay asks again
+	}
 	return ms
+}
+
+// of returns nil if a video has no viewers.
+func (ms *merges) of(m video.Manifest) *merged {
+	ms.mu.Lock()
+	defer ms.mu.Unlock()
+	return ms.running[m.Version]
 }
 
 // newLives returns the streams of live events.
 func newLives(room room, sender *send.Sender, relayConfig func(video.Manifest) relay.Config) *merges {
-	ms := newMerges(room, sender, relayConfig)
-	ms.mergers.Open = func(lan *send.Merger, m video.Manifest) (send.Blocks, error) {
+	ms := &merges{room: room, running: make(map[video.Version]*merged)}
+	openRelay := func(lan *send.Merger, m video.Manifest) (send.Blocks, error) {
 		return relay.Live(relayConfig(m), lan), nil
 	}
+	ms.mergers = &send.Mergers{Sender: sender, Open: openRelay}
 	ms.steady = func(first video.Manifest) budget.Demand {
 		return func(until time.Time) []budget.Segment {
 			m, running := room.cache.Catalog().Version(first.Version)
@@ -73,11 +117,14 @@ func (ms *merges) admit(r *http.Request, v viewer) (daemon.Place, error) {
 	}
 	if mg.lan.Load() != nil {
 		ms.room.awaitHeadIfTight(r.Context(), v)
-	} else if err := ms.room.awaitFirstHead(v, mg.claim); err != nil {
+	} else if err := ms.prepare(r.Context(), v, mg); err != nil {
 		ms.leave(v.Video, mg)
 		return daemon.Place{}, err
 	}
-	place, err := ms.mergers.AdmitOn(path, v.Video)
+	place, err := ms.mergers.AdmitOn(path, v.Video, v.request)
+	if unused := mg.lease.Swap(nil); unused != nil {
+		unused.Release()
+	}
 	if err != nil {
 		ms.leave(v.Video, mg)
 		return place, err
@@ -94,21 +141,33 @@ func (ms *merges) admit(r *http.Request, v viewer) (daemon.Place, error) {
 	return place, nil
 }
 
+// prepare gets ready for a viewer who finds no stream running.
+func (ms *merges) prepare(ctx context.Context, v viewer, mg *merged) error {
+	if err := ms.room.awaitFirstHead(v, mg.claim); err != nil || ms.leaseFirst == nil {
+		return err
+	}
+	lease, err := ms.leaseFirst(ctx, v.Video)
+	if lease != nil && !mg.lease.CompareAndSwap(nil, lease) {
+		lease.Release()
+	}
+	return err
+}
+
 // mostUnshared is how much a latecomer may need from the WAN, and still count as served by the running stream.
 const mostUnshared = 10 * time.Second
 
 // enter counts a viewer into a video's merge, if the link has room, and returns the viewer's reserve.
-func (ms *merges) enter(v viewer) (*merge, time.Duration, error) {
+func (ms *merges) enter(v viewer) (*merged, time.Duration, error) {
 	m := v.Video
 	ms.mu.Lock()
 	defer ms.mu.Unlock()
 	mg := ms.running[m.Version]
 	isFirst := mg == nil || mg.claim.Shed.Err() != nil
 	if isFirst {
-		mg = new(merge)
+		mg = new(merged)
 	}
 	adds := func(reserve time.Duration) []budget.Segment { return ms.unshared(v, mg, isFirst, reserve) }
-	reserve := ms.room.reserve(v, adds)
+	reserve := ms.reserve(v, adds)
 
 	if isFirst {
 		demand := ms.demand(m, mg, adds(reserve))
@@ -131,8 +190,24 @@ func (ms *merges) enter(v viewer) (*merge, time.Duration, error) {
 	return mg, reserve, nil
 }
 
+// reserve returns what a viewer is to build. A band sends at the play rate, so it builds a reserve by starting before
+// the last has ended. The site's link must then have room for both, and the viewer's for one more than the fewest.
+func (ms *merges) reserve(v viewer, adds func(reserve time.Duration) []budget.Segment) time.Duration {
+	if !v.request.OnDemand && v.request.Bands <= merge.Narrowest {
+		return 0
+	}
+	return ms.room.reserve(v, func(reserve time.Duration) []budget.Segment {
+		segments := adds(reserve)
+		if now := time.Now(); reserve > 0 && len(segments) > 0 {
+			second := budget.Segment{From: now, Until: now.Add(schedule.BuildUp), Rate: budget.OnTheWire(v.Video.Rate)}
+			segments = append(segments, second)
+		}
+		return segments
+	})
+}
+
 // unshared returns what a viewer adds on the WAN: the blocks that nobody else lacks, unless the cache has them.
-func (ms *merges) unshared(v viewer, mg *merge, isFirst bool, reserve time.Duration) (segments []budget.Segment) {
+func (ms *merges) unshared(v viewer, mg *merged, isFirst bool, reserve time.Duration) (segments []budget.Segment) {
 	m := v.Video
 	if isFirst {
 		return ms.room.whole(v, reserve)
@@ -150,7 +225,7 @@ func (ms *merges) unshared(v viewer, mg *merge, isFirst bool, reserve time.Durat
 const askedAhead = 1500 * time.Millisecond
 
 // demand returns what a merge's viewers want of the WAN or, until one has said, what the first was expected to.
-func (ms *merges) demand(m video.Manifest, mg *merge, first []budget.Segment) budget.Demand {
+func (ms *merges) demand(m video.Manifest, mg *merged, first []budget.Segment) budget.Demand {
 	return func(until time.Time) (segments []budget.Segment) {
 		lan := mg.lan.Load()
 		if lan == nil {
@@ -173,7 +248,7 @@ func packetsOf(m video.Manifest, blocks span.Span[video.Block]) span.Span[video.
 	return span.Of(m.BlockPackets(blocks.From).From, video.PacketsIn(end))
 }
 
-func (ms *merges) leave(m video.Manifest, mg *merge) {
+func (ms *merges) leave(m video.Manifest, mg *merged) {
 	ms.mu.Lock()
 	defer ms.mu.Unlock()
 	mg.viewers--

@@ -15,7 +15,7 @@ func (p *proxy) addRoutes(cycles *cycles) *watch.Site {
 		origin: p.origin,
 		room:   p.room(),
 		cycles: cycles,
-		merges: newMerges(p.room(), p.sender, p.relayConfig),
+		merges: newMerges(p.room(), p.sender, p.origin, p.relayConfig),
 		lives:  newLives(p.room(), p.sender, p.relayConfig),
 	}
 	site := watch.New(watch.Config{

@@ -5,7 +5,7 @@ import (
 	"errors"
 	"time"
 
-	"patchcast/internal/schedule"
+	"patchcast/internal/schedule/merge"
 	"patchcast/internal/video"
 	"patchcast/internal/video/span"
 	"patchcast/internal/wire"
@@ -16,25 +16,48 @@ import (
 // wantsLate is how far past its need a block is still asked of the stream.
 const wantsLate = 200 * time.Millisecond
 
-// OnDemand reports whether a stream on demand is followed.
-func (r *Receiver) OnDemand() bool {
+// Bands returns those of the stream on demand that is followed, or nil if none is. A stream on one group has one.
+func (r *Receiver) Bands() merge.Bands {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return r.reception.OnDemand()
+	if !r.reception.OnDemand() {
+		return nil
+	}
+	return r.held.tuner.edges
 }
 
-// Want replaces what is wanted of the stream on demand.
+// Want joins the bands that are to be heard, and tells the daemon what is wanted of them.
 func (r *Receiver) Want(ctx context.Context, wants wire.Wants) (wire.Unicast, error) {
 	r.mu.Lock()
-	lease, daemon := r.lease, r.daemon
+	held, daemon := r.held, r.daemon
 	r.mu.Unlock()
-	if lease == nil {
-		return wire.Unicast{}, errors.New("no stream is followed")
+	if !held.onDemand() {
+		return wire.Unicast{}, errors.New("no stream on demand is followed")
+	}
+	if len(held.lease.Stream.Bands) > 0 {
+		r.tune(held.tuner, wants.Bands...)
 	}
 	wants.Wants = wants.Wants[:min(len(wants.Wants), wire.MostWants)]
 	ctx, cancel := context.WithTimeout(ctx, video.InHand)
 	defer cancel()
-	return daemon.Want(ctx, lease.ID, wants)
+	return daemon.Want(ctx, held.lease.ID, wants)
+}
+
+// tune follows a band that cannot be joined as one that is silent. So the daemon hears of it, and it is tried again.
+func (r *Receiver) tune(t *tuner, bands ...merge.Band) {
+	joining := func() {
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		r.reception.Joining(time.Now())
+	}
+	left := func(blocks merge.Blocks) {
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		r.reception.Left(blocks)
+	}
+	if err := t.tune(bands, joining, left); err != nil {
+		r.warnJoin.Do(func() { r.config.Log.Warn("cannot join the stream, so playing by unicast", "cause", err) })
+	}
 }
 
 // Expect says by when the stream is to bring some blocks, after which they are fetched.
@@ -60,18 +83,36 @@ func (r *Receiver) Forget(b video.Block, drop func()) {
 	drop()
 }
 
-// lacking returns all that is still needed, as wants. A viewer says this once: the daemon knows what it has sent since.
-func (r *Receiver) lacking() wire.Wants {
+// tellWants tells a stream on demand what a viewer wants of the bands that it has come to. It returns when to do so
+// next.
+func (s *Subscription) tellWants(ctx context.Context) time.Time {
+	r, itinerary := s.receiver, s.held.itinerary
+	leg := r.nextLeg(itinerary)
+	if !leg.IsNews {
+		return leg.Ends
+	}
+	answer, err := r.Want(ctx, leg.Wants)
+	itinerary.told = err == nil
+	for _, b := range answer.Blocks {
+		r.Rush(r.config.Video.BlockPackets(b))
+	}
+	return leg.Ends
+}
+
+func (r *Receiver) nextLeg(itinerary *Itinerary) Leg {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	m := r.config.Video
-	need := r.reception.Need()
-	now := time.Now()
-	first := max(r.reception.Stream().Packets.From, schedule.FirstWanted(m, need, now.Add(-wantsLate)))
-
-	var lacked span.Set[video.Block]
-	for hole := range r.reception.Missing(span.Of(first, need.Packets.To)) {
-		lacked.Add(span.Of(m.BlockAt(hole.From.Offset()), m.BlockAt((hole.To-1).Offset())+1))
+	m, need := r.config.Video, r.reception.Need()
+	leg := itinerary.Next(need, func(blocks merge.Blocks) []merge.Blocks {
+		var lacked span.Set[video.Block]
+		packets := span.Of(video.PacketsIn(m.BlockBytes(blocks.From).From), m.BlockPackets(blocks.To-1).To)
+		for hole := range r.reception.Missing(packets.Clip(need.Packets)) {
+			lacked.Add(span.Of(m.BlockAt(hole.From.Offset()), m.BlockAt((hole.To-1).Offset())+1))
+		}
+		return lacked.Spans()
+	}, time.Now())
+	if r.fast {
+		leg.Wants.Wants = nil // such a stream knows only the play rate, so it takes what others want
 	}
-	return wire.WantsOf(schedule.Wanted(m, need, lacked.Spans()), now)
+	return leg
 }

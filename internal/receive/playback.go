@@ -161,8 +161,7 @@ func (p *Playback) subscribe(ctx context.Context, config PlaybackConfig, from un
 // firstRequest asks for a cycle from the start or, for a later start, for a stream that is past the head.
 func firstRequest(config PlaybackConfig, start units.Bytes) wire.LeaseRequest {
 	m := config.Video
-	request := config.Upstream.Request()
-	request.OnDemand = config.Upstream.OnDemand
+	request := config.Upstream.LeaseRequest()
 	request.Ahead = wire.SecondsOf(config.Lead)
 	if start > 0 {
 		request.From = min(video.PacketsIn(start+m.Head+m.Rate.In(config.Lead)), m.Packets())

@@ -84,12 +84,14 @@ type Receiver struct {
 	rusher   *fetcher
 	requests []*request
 
+	warnJoin sync.Once
+
 	mu           sync.Mutex // guards what follows and each request's pending packets, and is held while storing
 	reception    *schedule.Reception
 	rushed       span.Set[video.Packet]
 	parity       map[parity.Stripe]heldParity
 	mayAskParity func() bool      // nil unless the stream that is followed offers that
-	lease        *upstream.Lease  // on the stream that is followed
+	held         membership       // of the stream that is followed
 	daemon       *upstream.Daemon // which has granted that
 	counts       Counts
 	arrivals     lastSecond
@@ -209,25 +211,23 @@ func (r *Receiver) hasten(sooner time.Duration, fast bool) {
 	}
 }
 
-// follow relies on a lease's stream from now on, or with no lease on none.
-func (r *Receiver) follow(from Upstream, lease *upstream.Lease, stream schedule.Stream) {
+// follow relies on the stream of what is held from now on, or with the zero membership on none.
+func (r *Receiver) follow(from Upstream, held membership) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.daemon = from.Daemon
-	r.lease = lease
+	r.held = held
 	r.mayAskParity = nil
-	if lease != nil && lease.Stream.Parity {
+	if held.hasStream() && held.lease.Stream.Parity {
 		r.mayAskParity = from.MayAskParity
 	}
-	if lease != nil && lease.Stream.OnDemand {
-		now := time.Now()
-		first := schedule.FirstWanted(r.config.Video, r.reception.Need(), now)
-		if r.fast {
-			first = r.config.Video.Packets() // such a stream knows only the play rate, so it takes what others want
-		}
-		r.reception.FollowOnDemand(first, now)
-	} else {
-		r.reception.Follow(stream)
+	switch {
+	case !held.onDemand():
+		r.reception.Follow(held.stream)
+	case held.itinerary == nil || r.fast: // it has no steady need, or takes only what others want
+		r.reception.FollowOnDemand(r.config.Video.Packets(), time.Now())
+	default:
+		r.reception.FollowOnDemand(held.itinerary.relied(), time.Now())
 	}
 	r.Wake()
 }

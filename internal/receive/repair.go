@@ -86,10 +86,10 @@ func (j repairing) turn() time.Duration {
 	r := j.receiver
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.lease == nil || !r.asksParity() || !r.reception.Hears(time.Now()) {
+	if r.held.lease == nil || !r.asksParity() || !r.reception.Hears(time.Now()) {
 		return 0
 	}
-	return step * time.Duration(min(bits.Len(uint(max(0, r.lease.Stream.Listeners)/first)), mostSteps))
+	return step * time.Duration(min(bits.Len(uint(max(0, r.held.lease.Stream.Listeners)/first)), mostSteps))
 }
 
 // ask narrows a request to what parity does not make up for, and says how the daemon may answer it.
@@ -103,13 +103,13 @@ func (j repairing) ask(q *request, round int, patient bool) (wire.Repair, []byte
 	// A stream that is not heard could not bring a repair either.
 	now := time.Now()
 	heard := r.reception.Hears(now) || round == 0 && r.reception.Unheard(now) < lateStream
-	if r.lease == nil || !heard || !patient {
+	if r.held.lease == nil || !heard || !patient {
 		return wire.Repair{}, ranges
 	}
 	if r.mayAskParity != nil && !r.asksParity() {
 		return wire.Repair{}, ranges // the link has no room for any more multicast
 	}
-	return wire.Repair{Lease: r.lease.ID, Parity: parityWillDo && r.asksParity()}, ranges
+	return wire.Repair{Lease: r.held.lease.ID, Parity: parityWillDo && r.asksParity()}, ranges
 }
 
 // asksParity is called with mu held.

@@ -147,7 +147,7 @@ func (p *Playback) arriving() arriving {
 		stream: span.Of(stream.Packets.From.Offset(), stream.Next(now.Add(near)).Offset()),
 	}
 	switch {
-	case p.receiver.OnDemand():
+	case p.receiver.Bands() != nil:
 		a.patchEnd = 0
 	case stream.Packets.Empty():
 		a.patchEnd = p.video.Size
@@ -173,7 +173,7 @@ func (p *Playback) hurry(c *cursor, part byterange.Range) {
 func (p *Playback) seek(reached units.Bytes) {
 	m, line := p.video, p.seeking.line
 	need := schedule.Reserving(m, line.From, line.began, p.reserve)
-	if p.receiver.OnDemand() {
+	if p.receiver.Bands() != nil {
 		// The player may be anywhere in what it has read, and no stream has to fit.
 		need = schedule.Reserving(m, m.RoundDown(max(line.From, reached-m.Head)), time.Now(), p.reserve)
 	}

@@ -6,6 +6,8 @@ import (
 	"time"
 
 	"patchcast/internal/schedule"
+	"patchcast/internal/schedule/merge"
+	"patchcast/internal/video/units"
 	"patchcast/internal/wire"
 	"patchcast/internal/wire/upstream"
 	"patchcast/multicast"
@@ -21,6 +23,11 @@ type Upstream struct {
 	Request func() wire.LeaseRequest
 	// OnDemand asks for a stream on demand, if the daemon has those.
 	OnDemand bool
+	// Width is how many bands of such a stream would be heard at a time. Without OnDemand, the link has room for only
+	// so many streams, and a stream on demand is taken only in bands. Default: none are.
+	Width int
+	// Heard is told of the bytes that come by multicast. Default: nobody is.
+	Heard func(units.Bytes)
 	// MayJoin reports whether groups may be joined. While they may not, all is fetched. Default: they always may.
 	MayJoin func() bool
 	// MayAskParity reports whether losses may be mended by parity just now. Default: they never may.
@@ -28,6 +35,13 @@ type Upstream struct {
 	// InStep does without a stream that would fall behind the need, as one does that builds no reserve. A viewer only
 	// loses the reserve by that, but a relay would have nothing to send.
 	InStep bool
+}
+
+// LeaseRequest returns one for the start of the video.
+func (u Upstream) LeaseRequest() wire.LeaseRequest {
+	request := u.Request()
+	request.OnDemand, request.Bands = u.OnDemand, u.Width
+	return request
 }
 
 func (u Upstream) mayJoin() bool { return u.MayJoin == nil || u.MayJoin() }
@@ -41,7 +55,6 @@ type Subscription struct {
 	held          membership
 	next          *nextLease // nil unless a lease is to be asked for
 	loggedRefusal bool
-	loggedJoin    bool
 	watch         watch
 }
 
@@ -49,17 +62,16 @@ type Subscription struct {
 type membership struct {
 	lease     *upstream.Lease
 	stream    schedule.Stream // zero for a stream on demand
-	channel   multicast.Channel
-	leave     func() // nil unless the group is joined
-	toldWants bool   // a stream on demand has been told what is lacking
+	tuner     *tuner          // nil unless the lease has a stream
+	itinerary *Itinerary      // nil but for a viewer's stream on demand
 }
 
 func (m membership) hasStream() bool { return m.lease != nil && m.lease.Stream != nil }
 func (m membership) onDemand() bool  { return m.hasStream() && m.lease.Stream.OnDemand }
 
 func (m membership) end() {
-	if m.leave != nil {
-		m.leave()
+	if m.tuner != nil {
+		m.tuner.close()
 	}
 	if m.lease != nil {
 		m.lease.Release()
@@ -97,9 +109,9 @@ func (s *Subscription) Keep(ctx context.Context) {
 		if s.next != nil && s.upstream.mayJoin() && !time.Now().Before(s.next.after) {
 			s.requestLease(ctx)
 		}
-		if s.held.onDemand() && !s.held.toldWants {
-			_, err := s.receiver.Want(ctx, s.receiver.lacking())
-			s.held.toldWants = err == nil
+		wait := s.untilCheck()
+		if s.held.itinerary != nil && s.next == nil {
+			wait = min(wait, time.Until(s.tellWants(ctx)))
 		}
 		var lost <-chan struct{}
 		if s.held.lease != nil {
@@ -118,7 +130,7 @@ func (s *Subscription) Keep(ctx context.Context) {
 				s.planResume()
 			}
 			s.drop()
-		case <-time.After(s.untilCheck()):
+		case <-time.After(wait):
 			s.check(ctx)
 		}
 	}
@@ -137,8 +149,7 @@ func (s *Subscription) planResume() {
 
 // request puts the next lease in the words of the wire, as of now.
 func (s *Subscription) request(now time.Time) wire.LeaseRequest {
-	request := s.upstream.Request()
-	request.OnDemand = s.upstream.OnDemand
+	request := s.upstream.LeaseRequest()
 
 	at := s.next.at
 	justStarted := at.Packets.From == 0 && now.Sub(at.Start) < 2*at.Rate.Time(s.receiver.config.Video.Head)
@@ -183,7 +194,7 @@ func (s *Subscription) requestLease(ctx context.Context) {
 
 // join holds a lease from now on, and joins its stream if it has one.
 func (s *Subscription) join(lease *upstream.Lease) {
-	s.held = membership{lease: lease, toldWants: !s.hasSteadyNeed()}
+	s.held = membership{lease: lease}
 	if lease.Cause != "" {
 		s.log.Warn("playing by unicast", "cause", lease.Cause)
 	}
@@ -191,7 +202,7 @@ func (s *Subscription) join(lease *upstream.Lease) {
 		s.log.Warn(lease.Notice)
 	}
 	if lease.Stream == nil {
-		s.receiver.follow(Upstream{}, nil, schedule.Stream{})
+		s.receiver.follow(Upstream{}, membership{})
 		return
 	}
 	if after, now := s.joinableAfter(lease), time.Now(); after.After(now) || !s.upstream.mayJoin() {
@@ -200,17 +211,26 @@ func (s *Subscription) join(lease *upstream.Lease) {
 		s.next.after = after
 		return
 	}
-	// A stream that cannot be joined is followed as one that is silent. So the daemon hears of it, and it is tried
-	// again.
-	if err := s.listen(lease.Stream); err != nil && !s.loggedJoin {
-		s.loggedJoin = true
-		s.log.Warn("cannot join the stream, so playing by unicast", "cause", err)
+	m := s.receiver.config.Video
+	edges, isValid := lease.Stream.Edges(m)
+	if !isValid && len(lease.Stream.Bands) > 0 {
+		s.log.Warn("playing by unicast", "cause", "the stream's bands do not fit the video", "bands", edges)
+		s.drop()
+		return
 	}
-	if !lease.Stream.OnDemand {
-		announced := lease.StreamSchedule(s.receiver.config.Video, lease.Granted)
-		s.held.stream = schedule.RealMargins().Joining(announced, time.Now())
+	s.held.tuner = s.newTuner(lease.Stream, edges)
+	if len(lease.Stream.Bands) == 0 {
+		s.receiver.tune(s.held.tuner, merge.Opening)
 	}
-	s.receiver.follow(s.upstream, lease, s.held.stream)
+	switch {
+	case !lease.Stream.OnDemand:
+		s.held.stream = schedule.RealMargins().Joining(lease.StreamSchedule(m, lease.Granted), time.Now())
+	case s.hasSteadyNeed() && s.upstream.OnDemand:
+		s.held.itinerary = NewItinerary(m, edges, s.receiver.need(), 0, time.Now())
+	case s.hasSteadyNeed():
+		s.held.itinerary = NewItinerary(m, edges, s.receiver.need(), s.upstream.Width, time.Now())
+	}
+	s.receiver.follow(s.upstream, s.held)
 }
 
 // joinableAfter returns from when a stream like a lease's would keep up with the need.
@@ -222,21 +242,31 @@ func (s *Subscription) joinableAfter(lease *upstream.Lease) time.Time {
 	return need.Due(need.Fast.Until)
 }
 
-func (s *Subscription) listen(stream *wire.Stream) error {
-	path, err := s.upstream.Path()
-	if err != nil {
-		return err
+func (s *Subscription) newTuner(stream *wire.Stream, edges merge.Bands) *tuner {
+	counting := func(handle multicast.Handler) multicast.Handler {
+		if s.upstream.Heard == nil {
+			return handle
+		}
+		return func(first multicast.Index, data []byte) {
+			s.upstream.Heard(units.Bytes(len(data)))
+			handle(first, data)
+		}
 	}
-	s.held.channel = stream.By(path)
+	t := &tuner{
+		multicast: s.upstream.Multicast,
+		stream:    stream,
+		edges:     edges,
+		data:      counting(s.receiver.heard),
+		parity:    counting(s.receiver.heardParity),
+		leaves:    make(map[merge.Band]func()),
+	}
+	t.path, t.noPath = s.upstream.Path()
 	s.upstream.Multicast.SuggestJoinKind(stream.Source, stream.Join)
-	s.held.leave, err = s.upstream.Multicast.ListenWithParity(
-		s.held.channel, stream.SSRC, stream.Key, s.receiver.heard, s.receiver.heardParity,
-	)
-	return err
+	return t
 }
 
 func (s *Subscription) drop() {
-	s.receiver.follow(Upstream{}, nil, schedule.Stream{})
+	s.receiver.follow(Upstream{}, membership{})
 	s.held.end()
 	s.held = membership{}
 }

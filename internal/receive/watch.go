@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"patchcast/internal/video"
+	"patchcast/multicast"
 )
 
 const (
@@ -39,7 +40,11 @@ func (w *watch) isTimeToRetry(now time.Time) bool {
 
 // triesJoin reports whether the group is joined in a way that has yet to be seen to work.
 func (s *Subscription) triesJoin() bool {
-	return s.held.leave != nil && s.upstream.Multicast.JoinKind(s.held.channel.Source) == ""
+	return s.held.tuner != nil && s.held.tuner.isJoined() && s.joinKind() == ""
+}
+
+func (s *Subscription) joinKind() multicast.JoinKind {
+	return s.upstream.Multicast.JoinKind(s.held.lease.Stream.Source)
 }
 
 func (s *Subscription) untilCheck() time.Duration {
@@ -64,7 +69,7 @@ func (s *Subscription) check(ctx context.Context) {
 		s.drop()
 	case hears:
 		s.watch = watch{}
-		s.upstream.Daemon.NoteJoin(s.upstream.Multicast.JoinKind(s.held.channel.Source))
+		s.upstream.Daemon.NoteJoin(s.joinKind())
 	case silence > quickSilence && s.hasMoved():
 		s.log.Info("the way to the daemon has changed, so joining anew", "to", s.upstream.Daemon)
 		s.upstream.Daemon.Close() // its idle connections may be from an address that has gone
@@ -73,17 +78,17 @@ func (s *Subscription) check(ctx context.Context) {
 		s.planResume()
 	case silence > logSilenceAfter:
 		// A switch with no querier forgets its members, and hears of them again only when they join.
-		s.upstream.Multicast.Rejoin(s.held.channel)
+		s.held.tuner.rejoin()
 		s.upstream.Daemon.Renew(ctx) // or it may be the daemon that has forgotten
 	case silence > quickSilence && s.triesJoin():
-		s.upstream.Multicast.Rejoin(s.held.channel)
+		s.held.tuner.rejoin()
 	}
 }
 
 // hasMoved reports whether the daemon is now reached by another path than the group was joined on.
 func (s *Subscription) hasMoved() bool {
 	path, err := s.upstream.Path()
-	return err == nil && path != s.held.channel.Path
+	return err == nil && path != s.held.tuner.path
 }
 
 // streamIsOver reports whether the stream can bring nothing more. A long patch can outlast it, and needs neither the

@@ -1,8 +1,10 @@
 package schedule
 
 import (
+	"maps"
 	"time"
 
+	"patchcast/internal/schedule/merge"
 	"patchcast/internal/video"
 	"patchcast/internal/video/span"
 )
@@ -48,6 +50,21 @@ type demand struct {
 func (r *Reception) FollowOnDemand(from video.Packet, now time.Time) {
 	r.Follow(r.need.From(from))
 	r.demand = &demand{since: now, begun: make(map[video.Block]time.Time)}
+}
+
+// Joining notes that a group of a stream on demand is about to be joined.
+func (r *Reception) Joining(now time.Time) {
+	if r.demand != nil {
+		r.demand.since = now
+	}
+}
+
+// Left notes that the band of some blocks is no longer heard. The end of one that was under way is no loss.
+func (r *Reception) Left(blocks merge.Blocks) {
+	if r.demand != nil {
+		isLeft := func(b video.Block, _ time.Time) bool { return b >= blocks.From && b < blocks.To }
+		maps.DeleteFunc(r.demand.begun, isLeft)
+	}
 }
 
 // OnDemand reports whether the stream that is followed is one on demand.
@@ -165,4 +182,22 @@ func Wanted(m video.Manifest, need Stream, lacked []span.Span[video.Block]) (ste
 		steps = append(steps, InSteps(m, need, blocks)...)
 	}
 	return steps
+}
+
+// OnClock puts steps on a scheduler's clock, which began at some time.
+func OnClock(steps []Steady, began time.Time) (wants []merge.Want) {
+	for _, step := range steps {
+		wants = append(wants, merge.Want{Blocks: step.Blocks, Due: step.Due.Sub(began)})
+	}
+	return wants
+}
+
+// TimetableOf returns that of a viewer with no limit who joins now, on a clock that began at some time.
+func TimetableOf(m video.Manifest, bands merge.Bands, need Stream, now, began time.Time) merge.Timetable {
+	return merge.Timetable{
+		Bands: bands,
+		Width: merge.Widest,
+		First: video.Block(FirstWanted(m, need, now) / video.PacketsIn(m.BlockSize)),
+		Due:   func(b video.Block) merge.Time { return need.Due(m.BlockPackets(b).From).Sub(began) },
+	}
 }

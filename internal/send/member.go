@@ -1,6 +1,7 @@
 package send
 
 import (
+	"slices"
 	"time"
 
 	"patchcast/internal/schedule"
@@ -8,47 +9,154 @@ import (
 	"patchcast/internal/video"
 	"patchcast/internal/video/span"
 	"patchcast/internal/wire"
+	"patchcast/internal/wire/byterange"
+	"patchcast/multicast"
 )
 
 // member is a receiver of a merger.
 type member struct {
+	merger *Merger
+	path   multicast.Path
+	// inBands is false for one who hears the whole stream on one group. Else it takes up to width groups.
+	inBands bool
+	width   int
+	// cost, if set, gives what a multicast to some listeners costs in unicasts.
+	cost func(listeners float64) float64
+
+	// Guarded by merger.mu.
 	merge.Member
-	joined time.Time // when it first said what it wants, which it does once it has joined the group
-	left   bool
+	listeners map[*Stream]*Listener
+	hasWanted bool
+	left      bool
+}
+
+// join returns the stream as it is described to the member.
+func (m *member) join() (*wire.Stream, error) {
+	mg := m.merger
+	mg.mu.Lock()
+	defer mg.mu.Unlock()
+	if !m.inBands {
+		m.listenTo(mg.whole)
+	} else if err := mg.startBands(); err != nil {
+		return nil, err
+	}
+	described := mg.whole.Describe(0, m.path, time.Now())
+	described.OnDemand, described.StartsIn, described.Listeners = true, 0, mg.members
+	if m.inBands {
+		described.Bands = mg.describeBands()
+	}
+	return described, nil
+}
+
+// listenTo replaces the streams that are sent the member's way, and reports whether any is new. The caller holds mu.
+func (m *member) listenTo(streams ...*Stream) (hasNew bool) {
+	listeners := make(map[*Stream]*Listener)
+	for _, stream := range streams {
+		if listeners[stream] = m.listeners[stream]; listeners[stream] == nil {
+			listeners[stream] = stream.Listen(m.path, m.merger.blocks)
+			hasNew = true
+		}
+	}
+	for stream, listener := range m.listeners {
+		if listeners[stream] == nil {
+			listener.Leave()
+		}
+	}
+	m.listeners = listeners
+	return hasNew
+}
+
+func (m *member) leave() {
+	mg := m.merger
+	mg.mu.Lock()
+	defer mg.mu.Unlock()
+	m.left = true
+	m.listenTo()
+	mg.scheduler.Leave(&m.Member, mg.now())
+}
+
+// repair has each band repair its part of some ranges.
+func (m *member) repair(ranges []byterange.Range, takesParity bool) bool {
+	for listener, parts := range m.byListener(ranges) {
+		if listener == nil || !listener.Repair(parts, takesParity) {
+			return false
+		}
+	}
+	return true
+}
+
+// byListener puts under nil what lies in bands that the member does not hear.
+func (m *member) byListener(ranges []byterange.Range) map[*Listener][]byterange.Range {
+	mg := m.merger
+	mg.mu.Lock()
+	defer mg.mu.Unlock()
+	if !m.inBands {
+		return map[*Listener][]byterange.Range{m.listeners[mg.whole]: ranges}
+	}
+	parts := make(map[*Listener][]byterange.Range)
+	for band, stream := range mg.bands {
+		blocks := mg.scheduler.Bands().Blocks(merge.Band(band))
+		bytes := span.Of(mg.video.BlockBytes(blocks.From).From, mg.video.BlockBytes(blocks.To-1).To)
+		for _, r := range ranges {
+			if part := r.Clip(bytes); !part.Empty() {
+				parts[m.listeners[stream]] = append(parts[m.listeners[stream]], part)
+			}
+		}
+	}
+	return parts
 }
 
 // mostOverdue is how long ago a member may say that it needed a block.
 const mostOverdue = time.Second
 
-// want replaces what a member wants. Given what a multicast costs, it answers which blocks are better fetched.
-func (mg *Merger) want(m *member, wants wire.Wants, cost func(listeners float64) float64) (answer wire.Unicast) {
+// want takes what a member hears and wants, and answers which blocks it is to fetch instead.
+func (m *member) want(wants wire.Wants) (answer wire.Unicast) {
+	mg := m.merger
 	mg.mu.Lock()
 	defer mg.mu.Unlock()
 	if m.left {
 		return answer
 	}
-	if m.joined.IsZero() {
-		m.joined = time.Now()
-		mg.newest = m.joined
-		signal(mg.joined)
-	}
 	now := mg.now()
 	m.Newest = now - wants.Newest.Duration()
 	m.Floor = wants.Floor
+	if hearsMore := m.hear(wants, now); hearsMore || !m.hasWanted {
+		signal(mg.joined)
+	}
+	if !m.hasWanted {
+		m.hasWanted, mg.newest = true, time.Now()
+	}
+	if !wants.More {
+		mg.scheduler.Forget(&m.Member, now)
+	}
 
 	// The member may have written before it got what was sent a moment ago.
-	since := max(m.joined.Sub(mg.began)+1, now-mg.spreader.Lasts-schedule.RealMargins().Join)
-	mg.spreader.Set(&m.Member, since)
+	since := now - mg.blockTime() - schedule.RealMargins().Join
 	claims := claimsOf(wants.Wants, mg.mostBlocks(), now)
-	for _, claim := range claims {
-		mg.spreader.Extend(claim.Blocks.To)
+	if m.cost != nil {
+		claims, answer.Blocks = m.withoutUnicast(claims, since)
 	}
-	if cost != nil {
-		claims, answer.Blocks = mg.withoutUnicast(m, claims, since, cost(float64(mg.spreader.Listeners())))
-	}
-	mg.spreader.Set(&m.Member, since, claims...)
+	answer.Blocks = append(answer.Blocks, mg.scheduler.Add(&m.Member, now, since, claims...)...)
 	signal(mg.wake)
 	return answer
+}
+
+// hear reports whether the member hears a band that it did not. It says what it hears only once it has joined the
+// groups. The caller holds mu.
+func (m *member) hear(wants wire.Wants, now merge.Time) bool {
+	mg := m.merger
+	bands := mg.scheduler.Bands().All()
+	if !m.inBands {
+		mg.scheduler.Hear(&m.Member, now, false, bands...)
+		return false
+	}
+	bands = slices.DeleteFunc(bands, func(band merge.Band) bool { return !slices.Contains(wants.Bands, band) })
+	mg.scheduler.Hear(&m.Member, now, wants.Limited, bands...)
+	var streams []*Stream
+	for _, band := range bands {
+		streams = append(streams, mg.bands[band])
+	}
+	return m.listenTo(streams...)
 }
 
 // mostBlocks returns how many the video can have by now. That bounds the memory that a want of an event's can take.
@@ -73,16 +181,15 @@ func claimsOf(wants []wire.Want, videoBlocks video.Block, now merge.Time) (claim
 	return claims
 }
 
-// withoutUnicast takes out of a member's claims the blocks that would serve too few to be worth a multicast, which
-// costs so many unicasts. The caller holds mu.
-func (mg *Merger) withoutUnicast(
-	m *member, claims []merge.Want, since merge.Time, cost float64,
-) (kept []merge.Want, unicast []video.Block) {
-	blockTime := mg.spreader.Lasts
+// withoutUnicast takes out of a member's claims the blocks that would serve too few to be worth a multicast. The caller
+// holds mu.
+func (m *member) withoutUnicast(claims []merge.Want, since merge.Time) (kept []merge.Want, unicast []video.Block) {
+	scheduler, blockTime := m.merger.scheduler, m.merger.blockTime()
 	for _, rest := range claims {
 		for b := rest.Blocks.From; b < rest.Blocks.To; b++ {
 			due := rest.Due + time.Duration(b-rest.Blocks.From)*blockTime
-			if !mg.spreader.ByUnicast(&m.Member, merge.Due{Block: b, At: due}, since, cost) {
+			cost := m.cost(float64(scheduler.Listeners(scheduler.Bands().Of(b))))
+			if !scheduler.ByUnicast(&m.Member, merge.Due{Block: b, At: due}, since, cost) {
 				continue
 			}
 			unicast = append(unicast, b)

@@ -24,19 +24,24 @@ type Blocks interface {
 	Run(ctx context.Context) error
 }
 
-// Merger is a video's stream on demand. It runs a merge.Spreader on the clock.
+// Merger is a video's stream on demand. It runs a merge.Scheduler on the clock.
 type Merger struct {
-	video   video.Manifest
-	stream  *Stream
-	blocks  Blocks
-	began   time.Time
-	wake    chan struct{}
-	joined  chan struct{}
-	members int // guarded by the Mergers' lock
+	video  video.Manifest
+	blocks Blocks
+	// whole has every band on one group, for the listeners who cannot take them one by one.
+	whole  *Stream
+	began  time.Time
+	wake   chan struct{}
+	joined chan struct{}
 
-	mu       sync.Mutex // guards spreader and newest; taken before the locks of the blocks
-	spreader merge.Spreader
-	newest   time.Time
+	// Guarded by the Mergers' lock.
+	members int
+	widths  int // of the members who take bands, added up
+
+	mu        sync.Mutex // guards what follows, and the members; taken before the locks of the blocks
+	scheduler *merge.Scheduler
+	bands     []*Stream // nil until a member takes them
+	newest    time.Time
 }
 
 // Upcoming is a block that some member will soon need.
@@ -66,7 +71,7 @@ func (mg *Merger) run(ctx context.Context) {
 		}
 		mg.mu.Lock()
 		now := mg.now()
-		start, again := mg.spreader.Take(now, func(b video.Block) bool { return mg.blocks.Block(b) != nil })
+		start, again := mg.scheduler.Take(now, func(b video.Block) bool { return mg.blocks.Block(b) != nil })
 		for _, d := range start {
 			mg.send(d.Block, now-d.At)
 		}
@@ -75,25 +80,35 @@ func (mg *Merger) run(ctx context.Context) {
 	}
 }
 
-// send paces a block at the play rate, or faster if it is late.
+// send paces a block at the play rate, or faster if it is late. The caller holds mu.
 func (mg *Merger) send(b video.Block, late time.Duration) {
 	rate := mg.video.Rate
-	if late > mg.spreader.Lasts/2 {
+	if late > mg.blockTime()/2 {
 		rate *= 4
 	}
-	mg.Push(span.Of(b, b+1), rate)
+	if mg.bands != nil {
+		mg.push(mg.bands[mg.scheduler.Bands().Of(b)], span.Of(b, b+1), rate)
+	}
+	mg.push(mg.whole, span.Of(b, b+1), rate)
 }
 
-// Push sends some blocks now, whether or not anyone has asked for them. They must all be in the file of the first.
-func (mg *Merger) Push(blocks merge.Blocks, rate units.Rate) {
-	// A block that does not go is a loss, which its receivers repair.
+func (mg *Merger) blockTime() time.Duration { return mg.video.Rate.Time(mg.video.BlockSize) }
+
+// Push sends some blocks of an event now, whether or not anyone has asked for them. They must all be in the file of the
+// first.
+func (mg *Merger) Push(blocks merge.Blocks, rate units.Rate) { mg.push(mg.whole, blocks, rate) }
+
+func (mg *Merger) push(to *Stream, blocks merge.Blocks, rate units.Rate) {
+	if to.Listeners() == 0 {
+		return
+	}
 	data := mg.blocks.Block(blocks.From)
 	if data == nil {
 		return
 	}
 	run := span.Of(mg.video.BlockPackets(blocks.From).From, mg.video.BlockPackets(blocks.To-1).To)
-	_ = mg.stream.Add(multicast.Run{
-		Data:          mg.stream.repairs.watch(data, run),
+	_ = to.Add(multicast.Run{ // which fails only once the stream has ended
+		Data:          to.repairs.watch(data, run),
 		From:          multicast.Index(run.From),
 		End:           int64(mg.video.PacketBytes(run).To),
 		Start:         time.Now(),
@@ -101,37 +116,41 @@ func (mg *Merger) Push(blocks merge.Blocks, rate units.Rate) {
 	})
 }
 
-// Offer says that a block has come to hand. If a member lacks it and will not need it for a while, it is sent at once,
-// so that nobody has to keep it.
+// Offer says that a block has come to hand. If a member lacks it and will not need it for a while, it is sent soon, so
+// that nobody has to keep it.
 func (mg *Merger) Offer(b video.Block) {
 	mg.mu.Lock()
 	defer mg.mu.Unlock()
-	switch due, lacked := mg.spreader.Lacked(b); {
-	case !lacked:
-	case due > mg.now()+merge.Horizon && mg.blocks.Block(b) != nil:
-		mg.spreader.Start(b, mg.now())
+	if _, lacked := mg.scheduler.Lacked(b); !lacked || mg.blocks.Block(b) == nil {
+		return
+	}
+	if mg.scheduler.Offer(b, mg.now()) {
 		mg.send(b, 0)
-	default:
+	} else {
 		signal(mg.wake)
 	}
 }
 
-// Joined is signalled when a new member has said what it wants.
+// Joined is signalled when a member has said what it wants of a band that it did not hear before.
 func (mg *Merger) Joined() <-chan struct{} { return mg.joined }
 
 // Outlook is what a merger's members will need.
 type Outlook struct {
-	Upcoming     []Upcoming  // the most urgent first
-	NewestViewer time.Time   // when the last member came
-	Floor        video.Block // the first block that any lacks
+	Upcoming     []Upcoming     // the most urgent first
+	NewestViewer time.Time      // when the last member came
+	Floor        video.Block    // the first block that any lacks
+	Heard        []merge.Blocks // the bands that any hears
 }
 
 // Outlook looks merge.Horizon ahead.
 func (mg *Merger) Outlook() Outlook {
 	mg.mu.Lock()
 	defer mg.mu.Unlock()
-	outlook := Outlook{NewestViewer: mg.newest, Floor: mg.spreader.Earliest(mg.now())}
-	for _, d := range mg.spreader.Upcoming(mg.now() + merge.Horizon) {
+	outlook := Outlook{NewestViewer: mg.newest, Floor: mg.scheduler.Earliest(mg.now())}
+	for _, band := range mg.scheduler.Heard() {
+		outlook.Heard = append(outlook.Heard, mg.scheduler.Bands().Blocks(band))
+	}
+	for _, d := range mg.scheduler.Upcoming(mg.now() + merge.Horizon) {
 		outlook.Upcoming = append(outlook.Upcoming, Upcoming{Block: d.Block, Due: mg.began.Add(d.At)})
 	}
 	return outlook
@@ -142,7 +161,7 @@ func (mg *Merger) Outlook() Outlook {
 func (mg *Merger) Wanted(by time.Time) (runs []schedule.Steady, said bool) {
 	mg.mu.Lock()
 	defer mg.mu.Unlock()
-	for _, run := range mg.spreader.Owned(by.Sub(mg.began)) {
+	for _, run := range mg.scheduler.Forecast(by.Sub(mg.began)) {
 		runs = append(runs, schedule.Steady{Blocks: run.Blocks, Due: mg.began.Add(run.Due)})
 	}
 	return runs, !mg.newest.IsZero()
@@ -152,5 +171,5 @@ func (mg *Merger) Wanted(by time.Time) (runs []schedule.Steady, said bool) {
 func (mg *Merger) Idle() []merge.Blocks {
 	mg.mu.Lock()
 	defer mg.mu.Unlock()
-	return mg.spreader.Idle()
+	return mg.scheduler.Idle()
 }

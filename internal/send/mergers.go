@@ -22,51 +22,89 @@ type Mergers struct {
 	// Cost returns what a multicast to some listeners costs in unicasts. Default: never more than one.
 	Cost func(listeners float64) float64
 
-	mu      sync.Mutex // guards running
+	// MostGroups is how many groups the bands of all videos may have in use together. A member who would take it past
+	// that hears its video on one group. Default: every member does.
+	MostGroups int
+
+	mu      sync.Mutex // guards running and groups
 	running map[video.Version]*Merger
+	groups  int // that bands may have in use
+}
+
+// Takes reports whether a caller would be given a stream that it can take.
+func (ms *Mergers) Takes(m video.Manifest, request wire.LeaseRequest) bool {
+	ms.mu.Lock()
+	defer ms.mu.Unlock()
+	return request.OnDemand || ms.hasRoomForBands(m, request.Bands)
+}
+
+// groupsFor returns the most groups that are in use for a video, if its members' widths add up to so much.
+func groupsFor(m video.Manifest, widths int) int { return min(widths, int(merge.BandsOf(m).Len())) }
+
+// hasRoomForBands is called with mu held.
+func (ms *Mergers) hasRoomForBands(m video.Manifest, width int) bool {
+	widths := 0
+	if mg := ms.running[m.Version]; mg != nil {
+		widths = mg.widths
+	}
+	more := groupsFor(m, widths+min(width, wire.MostBands)) - groupsFor(m, widths)
+	// Each video with bands holds an address for every one, in use or not.
+	most := min(ms.MostGroups, ms.Sender.poolSize()/4)
+	return width > 0 && merge.BandsOf(m).Len() > 1 && ms.groups+more <= most
 }
 
 // Admit makes a caller a member of the video's merger.
-func (ms *Mergers) Admit(r *http.Request, m video.Manifest) (daemon.Place, error) {
+func (ms *Mergers) Admit(r *http.Request, m video.Manifest, request wire.LeaseRequest) (daemon.Place, error) {
 	path, err := ms.Sender.PathTo(r)
 	if err != nil {
 		return NoPath(err), nil
 	}
-	return ms.AdmitOn(path, m)
+	return ms.AdmitOn(path, m, request)
 }
 
 // AdmitOn is Admit for a caller who is reached by a path. The zero path is for one within the daemon.
-func (ms *Mergers) AdmitOn(path multicast.Path, m video.Manifest) (place daemon.Place, err error) {
+func (ms *Mergers) AdmitOn(path multicast.Path, m video.Manifest, request wire.LeaseRequest) (daemon.Place, error) {
 	ms.mu.Lock()
 	defer ms.mu.Unlock()
 	mg := ms.running[m.Version]
 	if mg == nil {
-		mg, err = ms.start(m)
-		if err != nil {
+		var err error
+		if mg, err = ms.start(m); err != nil {
 			return daemon.Place{}, err
 		}
 	}
-	joined := new(member)
-	listener := mg.stream.Listen(path, mg.blocks)
 	mg.members++
-	if ms.Cost != nil {
-		mg.mu.Lock()
-		mg.spreader.Listen(&joined.Member)
-		mg.mu.Unlock()
+
+	joined := &member{merger: mg, path: path, cost: ms.Cost}
+	isWithin := !path.Addr.IsValid() // and so it takes no group
+	joined.inBands = request.Bands > 0 && (isWithin || !request.OnDemand || ms.hasRoomForBands(m, request.Bands))
+	if joined.inBands && !isWithin {
+		joined.width = min(request.Bands, wire.MostBands)
+		ms.widen(mg, joined.width)
 	}
-	described := mg.stream.Describe(0, path, time.Now())
-	described.OnDemand, described.StartsIn = true, 0
+	described, err := joined.join()
+	if err != nil {
+		ms.leave(joined)
+		return daemon.Place{}, err
+	}
 	return daemon.Place{
 		Lease: wire.Lease{Stream: described},
 		Term:  daemon.TermAmong(mg.members),
 		Leave: func() {
-			listener.Leave()
-			ms.leave(mg, joined)
+			ms.mu.Lock()
+			defer ms.mu.Unlock()
+			ms.leave(joined)
 		},
-		Repair: listener.Repair,
+		Repair: joined.repair,
 		Recent: mg.blocks,
-		Want:   func(wants wire.Wants) wire.Unicast { return mg.want(joined, wants, ms.Cost) },
+		Want:   joined.want,
 	}, nil
+}
+
+// widen is called with mu held.
+func (ms *Mergers) widen(mg *Merger, by int) {
+	ms.groups += groupsFor(mg.video, mg.widths+by) - groupsFor(mg.video, mg.widths)
+	mg.widths += by
 }
 
 // Running returns a video's merger, or nil if it has no members.
@@ -79,17 +117,18 @@ func (ms *Mergers) Running(v video.Version) *Merger {
 // start is called with mu held.
 func (ms *Mergers) start(m video.Manifest) (*Merger, error) {
 	mg := &Merger{
-		video:    m,
-		began:    time.Now(),
-		wake:     make(chan struct{}, 1),
-		joined:   make(chan struct{}, 1),
-		spreader: merge.Spreader{Scheduler: merge.For(m), Lasts: m.Rate.Time(m.BlockSize)},
+		video:     m,
+		began:     time.Now(),
+		wake:      make(chan struct{}, 1),
+		joined:    make(chan struct{}, 1),
+		scheduler: merge.For(m),
 	}
 	ctx, ended := context.WithCancel(context.Background())
 	group := ms.Sender.NewGroup()
 	var err error
-	mg.stream, err = group.Start(m, schedule.Stream{}, nil, func() {
+	mg.whole, err = group.Start(m, schedule.Stream{}, nil, func() {
 		ended()
+		mg.stopBands()
 		group.Close()
 	})
 	if err != nil {
@@ -99,7 +138,7 @@ func (ms *Mergers) start(m video.Manifest) (*Merger, error) {
 	}
 	mg.blocks, err = ms.Open(mg, m)
 	if err != nil {
-		mg.stream.Stop()
+		mg.whole.Stop()
 		return nil, err
 	}
 	ms.Sender.watching.Go(func() { mg.run(ctx) })
@@ -115,17 +154,14 @@ func (ms *Mergers) start(m video.Manifest) (*Merger, error) {
 	return mg, nil
 }
 
-func (ms *Mergers) leave(mg *Merger, m *member) {
-	mg.mu.Lock()
-	m.left = true
-	mg.spreader.Leave(&m.Member)
-	mg.mu.Unlock()
-
-	ms.mu.Lock()
-	defer ms.mu.Unlock()
+// leave is called with mu held.
+func (ms *Mergers) leave(m *member) {
+	mg := m.merger
+	m.leave()
+	ms.widen(mg, -m.width)
 	mg.members--
 	if mg.members == 0 {
-		mg.stream.Stop()
+		mg.whole.Stop()
 		delete(ms.running, mg.video.Version)
 	}
 }

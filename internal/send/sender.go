@@ -2,9 +2,9 @@
 // those interfaces where somebody listens.
 //
 // A [Stream] runs to a schedule, from some packet to the end of a video (stream.go). A [Merger] runs a stream on
-// demand, which sends each block when a listener is about to need it (merger.go). Either may answer a request for a
-// repair to the whole group, with the packets themselves (resend.go) or with parity (parity.go). Where loss is steady,
-// some parity goes unasked (ahead.go).
+// demand, which sends each block when a listener is about to need it (merger.go), on a group for each band of the video
+// (bands.go). Either may answer a request for a repair to the whole group, with the packets themselves (resend.go)
+// or with parity (parity.go). Where loss is steady, some parity goes unasked (ahead.go).
 package send
 
 import (
@@ -117,6 +117,8 @@ func (s *Sender) pathBy(name string, r *http.Request) (multicast.Path, error) {
 func NoPath(cause error) daemon.Place {
 	return daemon.Place{Lease: wire.Lease{Cause: fmt.Sprint("the daemon cannot multicast to this host: ", cause)}}
 }
+
+func (s *Sender) poolSize() int { return 1 << (32 - s.config.Groups.Bits()) }
 
 // Streams returns the number of streams that have not ended.
 func (s *Sender) Streams() int { return int(s.streams.Load()) }

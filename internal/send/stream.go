@@ -38,6 +38,20 @@ func (g *Group) Start(m video.Manifest, plan schedule.Stream, data io.ReaderAt, 
 			sender.config.MaxStreams,
 		)
 	}
+	sender.streams.Add(1)
+	stream, err := g.start(m, plan, data, func() {
+		sender.streams.Add(-1)
+		ended()
+	})
+	if err != nil {
+		sender.streams.Add(-1)
+	}
+	return stream, err
+}
+
+// start is Start for a stream that does not count by itself, as a band does not.
+func (g *Group) start(m video.Manifest, plan schedule.Stream, data io.ReaderAt, ended func()) (*Stream, error) {
+	sender := g.sender
 	repairs := newRepairs(m, sender.config.Resend)
 	if data != nil {
 		data = repairs.watch(data, plan.Packets)
@@ -66,7 +80,6 @@ func (g *Group) Start(m video.Manifest, plan schedule.Stream, data io.ReaderAt, 
 	g.route(stream)
 	g.mu.Unlock()
 
-	sender.streams.Add(1)
 	sender.watching.Go(func() {
 		if err := stream.Wait(); err != nil {
 			sender.config.Log.Warn("a stream failed", "video", m.ID, "error", err)
@@ -74,7 +87,6 @@ func (g *Group) Start(m video.Manifest, plan schedule.Stream, data io.ReaderAt, 
 		g.mu.Lock()
 		delete(g.streams, stream)
 		g.mu.Unlock()
-		sender.streams.Add(-1)
 		ended()
 	})
 	return stream, nil

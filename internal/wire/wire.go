@@ -47,6 +47,9 @@ type LeaseRequest struct {
 	Resume bool `json:"resume,omitempty"`
 	// OnDemand says that the caller can take a stream on demand, at several times the play rate.
 	OnDemand bool `json:"on_demand,omitempty"`
+	// Bands says that the caller can take a stream on demand in bands, and how many it would hear at a time. Without
+	// OnDemand it takes no other.
+	Bands int `json:"bands,omitempty"`
 	// Unicast asks for no stream, only to be counted among the viewers.
 	Unicast bool `json:"unicast,omitempty"`
 	// Reserve says that the caller can take a stream that starts faster than the play rate, to build a reserve.
@@ -145,6 +148,8 @@ type Stream struct {
 	Key      multicast.Key `json:"key,omitempty"`
 	// OnDemand is set if the stream has no schedule, and sends what its receivers want.
 	OnDemand bool `json:"on_demand,omitempty"`
+	// Bands, if there are any, carry a stream on demand in place of the channel, each on a group of its own.
+	Bands []Band `json:"bands,omitempty"`
 	// Parity offers repairs by parity.
 	Parity bool `json:"parity,omitempty"`
 	// Join is the kind of join that has last worked in the holder's subnet, if any has.
@@ -209,42 +214,6 @@ const (
 	PriorityHeader = "Priority"
 	Background     = "u=7"
 )
-
-// MostWants is the most runs of blocks in one message.
-const MostWants = 1024
-
-// Wants is all that a receiver wants of a stream on demand.
-type Wants struct {
-	Wants []Want `json:"wants"`
-	// A proxy wants only the next seconds. It also says how long ago its last viewer came, and the first block that any
-	// of them may lack.
-	Newest Seconds     `json:"newest_seconds,omitempty"`
-	Floor  video.Block `json:"floor_block,omitempty"`
-}
-
-// WantsOf words what a viewer lacks.
-func WantsOf(steps []schedule.Steady, now time.Time) (w Wants) {
-	for _, step := range steps {
-		if len(w.Wants) == MostWants {
-			w.Wants[MostWants-1].To = step.Blocks.To
-			continue
-		}
-		w.Wants = append(w.Wants, Want{From: step.Blocks.From, To: step.Blocks.To, DueIn: SecondsOf(step.Due.Sub(now))})
-	}
-	return w
-}
-
-// Want is a run of blocks. The first is needed in some time, and the others as the video plays.
-type Want struct {
-	From  video.Block `json:"from_block"`
-	To    video.Block `json:"to_block"` // one past the last
-	DueIn Seconds     `json:"due_in_seconds"`
-}
-
-// Unicast answers Wants, with the blocks that the caller is to fetch because a multicast would cost more.
-type Unicast struct {
-	Blocks []video.Block `json:"fetch_blocks,omitempty"`
-}
 
 // Renewal is the leases to renew, and what their holder has received since it last told.
 type Renewal struct {

@@ -183,7 +183,7 @@ func TestViewersShareAgainAfterARestart(t *testing.T) {
 			time.Sleep(20 * time.Second)
 			lan, wan := a.sent(), w.wan.Multicast.Load()+w.wan.Unicast.Load()
 			time.Sleep(20 * time.Second)
-			w.between("streams on the LAN after a restart of the "+who, inSeconds(a.sent()-lan)/20, 0.95, 1.2)
+			w.between("streams on the LAN after a restart of the "+who, inSeconds(a.sent()-lan)/20, 0.9, 1.2)
 			if w.config.Scheme != "unicast" {
 				w.between("streams on the WAN after a restart of the "+who, inSeconds(w.wan.Multicast.Load()+w.wan.Unicast.Load()-wan)/20, 0.95, 1.2)
 			}

@@ -79,12 +79,11 @@ func TestMergeSendsNothingForAViewerWhoHasLeft(t *testing.T) {
 func TestMergeUsesUnicastWhereMulticastWouldServeFew(t *testing.T) {
 	merging(t, func(w *world) {
 		w.config.Beta = 0.9
-		w.serve(0, 0)
-		a, b := w.site("a"), w.site("b")
-		w.smooth(a.watch("v", 0), b.watch("v", 10))
-		// The second half serves both, and the first half of the second viewer only its own site.
-		w.between("seconds by unicast to the second site", inSeconds(b.status().Received.Unicast), 10, 13.5)
-		w.between("seconds by multicast", inSeconds(w.wan.Multicast.Load()), 17.5, 19.5)
+		w.serve(15, 0)
+		a, b := w.site("a"), w.site("b", cacheOf(0))
+		w.smooth(a.watch("v", 0), b.watch("v", 0))
+		// Both sites hear the band from 9 to 17 s, but the first has six seconds of it in its cache.
+		w.between("seconds by unicast to the second site, with the head", inSeconds(b.status().Received.Unicast), 7, 8.5)
 	})
 }
 

@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"patchcast/allocation"
 	"patchcast/client"
 	"patchcast/internal/video/units"
 )
@@ -105,7 +106,11 @@ func TestAPlayerThatHasRushedAheadIsNotLeftWaiting(t *testing.T) {
 		w.addVideo("v", 250)
 		w.startOrigin()
 		viewing := w.site("a", cacheOf(10)).play(client.Options{})
-		for _, visit := range []struct{ second, patience float64 }{{0, 0.7}, {100, 0.5}} {
+		afterSeek := 0.5
+		if w.config.Scheme == allocation.Merge {
+			afterSeek = 0.7 // as at the start: a block is sent when it is due, and the proxy has yet to fetch the first
+		}
+		for _, visit := range []struct{ second, patience float64 }{{0, 0.7}, {100, afterSeek}} {
 			player := w.open(viewing, at(visit.second))
 			for second := visit.second + 0.25; second <= visit.second+25; second += 0.25 {
 				w.between(fmt.Sprint("seconds in the read at ", second), player.until(second), 0, visit.patience)

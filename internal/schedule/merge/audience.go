@@ -16,34 +16,32 @@ type Audience struct {
 	fetched map[video.Block]Time
 }
 
-// Listen counts a member among those whom a multicast reaches.
-func (s *Scheduler) Listen(m *Member) { s.members = append(s.members, m) }
+// Listeners returns how many members hear a band.
+func (s *Scheduler) Listeners(band Band) int { return len(s.bands[band].members) }
 
-// Leave forgets a member.
-func (s *Scheduler) Leave(m *Member) {
-	s.Set(m, 0)
-	if i := slices.Index(s.members, m); i >= 0 {
-		s.members = slices.Delete(s.members, i, i+1)
-	}
+// Heard returns the bands that any member hears.
+func (s *Scheduler) Heard() []Band {
+	return slices.DeleteFunc(s.edges.All(), func(band Band) bool { return s.Listeners(band) == 0 })
 }
-
-// Listeners returns how many members listen.
-func (s *Scheduler) Listeners() int { return len(s.members) }
 
 // ByUnicast reports whether a member should fetch a block that it wants, and if so notes that it will. That is when a
 // multicast, which costs so many unicasts, would serve fewer members than that. A block that is about to be sent, or
 // has been since some time, costs no more.
 func (s *Scheduler) ByUnicast(m *Member, d Due, since Time, reach float64) bool {
-	if s.owner[d.Block] != nil || s.sent[d.Block] >= since {
+	s.grow(d.Block + 1)
+	band := s.edges.Of(d.Block)
+	h := m.heard[band]
+	if h == nil || s.owner[d.Block] != nil || s.sent[d.Block] >= max(since, h.since) {
 		return false
 	}
 	served := 1.0
-	for _, other := range s.members {
+	for _, other := range s.bands[band].members {
 		if served >= reach {
 			break
 		}
-		if other != m && other.Floor <= d.Block && other.Newest > s.sent[d.Block] {
-			if at, ok := other.fetched[d.Block]; !ok || other.Newest > at {
+		newest := max(other.Newest, other.heard[band].since)
+		if other != m && other.Floor <= d.Block && newest > s.sent[d.Block] {
+			if at, ok := other.fetched[d.Block]; !ok || newest > at {
 				served++
 			}
 		}
@@ -60,10 +58,12 @@ func (s *Scheduler) ByUnicast(m *Member, d Due, since Time, reach float64) bool 
 
 // Earliest returns the first block that any member wants at a time.
 func (s *Scheduler) Earliest(now Time) video.Block {
-	blocks := video.Block(len(s.owner))
-	if len(s.claims) == 0 {
-		return blocks
+	end := s.edges[s.edges.Len()]
+	for _, in := range s.bands {
+		if len(in.claims) > 0 {
+			played := now - in.claims[len(in.claims)-1].zero
+			return video.Block(sort.Search(int(end), func(b int) bool { return s.offset(video.Block(b)) >= played }))
+		}
 	}
-	played := now - s.claims[len(s.claims)-1].zero
-	return video.Block(sort.Search(int(blocks), func(b int) bool { return s.offset(video.Block(b)) >= played }))
+	return end
 }

@@ -1,16 +1,20 @@
 // Package merge is the scheduler of the merge scheme, for one video on one tier. It does no I/O and reads no clock.
 //
-// The rule: send a block only when some member is about to need it, and send it to all. Each member says once which
-// blocks it lacks and when it needs them, as claims. A block that anyone lacks is owned by the claim that needs it
-// first. Sending it satisfies every claim made so far, and it is idle until a new claim takes it.
+// The rule: send a block only when some member is about to need it, and send it to all who hear its band. A member says
+// once which blocks of a band it lacks and when it needs them, as claims. A block that anyone lacks is owned by the
+// claim that needs it first. Sending it satisfies every claim made so far, and it is idle until a new claim takes it.
 //
-// All claims run at one rate, so their order of urgency is the same for every block. A new viewer is the least urgent,
-// and takes only the idle blocks. So the work grows with the blocks that are sent, however many viewers share each.
+// The bands (bands.go) are octaves of the video, and each has a group. A viewer hears its own and the next few:
+//
+//	position  0    5    9       17              33                              65 s
+//	          |  0 |  1 |   2   |       3       |               4               | ...
+//
+// However many watch, an octave needs only about 0.7 streams. So each band sends one block at a time, in turns
+// (calendar.go), and a viewer who hears three bands gets three streams at most.
 package merge
 
 import (
 	"cmp"
-	"container/heap"
 	"math"
 	"slices"
 	"time"
@@ -19,7 +23,7 @@ import (
 	"patchcast/internal/video/span"
 )
 
-// Time counts from any moment that the caller chooses.
+// Time counts from any moment that the caller chooses, and is never negative when it is now.
 type Time = time.Duration
 
 const never Time = math.MinInt64
@@ -33,227 +37,258 @@ type Want struct {
 	Due    Time
 }
 
-// Due is a block that somebody lacks, and when it is first needed.
+// Due is a block that somebody lacks, and when it is to be sent.
 type Due struct {
 	Block video.Block
 	At    Time
 }
 
-// Member is a receiver of the group: a viewer, or a proxy.
+// Member is a receiver: a viewer, or a proxy.
 type Member struct {
-	claims []*claim
 	Audience
+	heard   map[Band]*hearing
+	limited bool
+}
+
+// Hears reports whether a member hears a band.
+func (m *Member) Hears(band Band) bool { return m.heard[band] != nil }
+
+// hearing is a member's part in a band.
+type hearing struct {
+	since  Time
+	claims []*claim
 }
 
 type claim struct {
 	blocks Blocks
 	zero   Time // when block 0 would be due; the lower, the more urgent
 	since  Time // what was sent from then on, it has
-	owned  span.Set[video.Block]
-	next   Time // when its first owned block is due
-	slot   int  // in the queue, or -1
+}
+
+type band struct {
+	turns
+	claims  []*claim // the most urgent first
+	members []*Member
+	limited int // of those
 }
 
 // Scheduler is for one goroutine at a time.
 type Scheduler struct {
-	offset  func(video.Block) time.Duration
-	sent    []Time   // by block
-	owner   []*claim // by block; nil if idle
-	idle    span.Set[video.Block]
-	claims  []*claim // the most urgent first
-	queue   queue
-	members []*Member
+	edges    Bands
+	bands    []band
+	offset   func(video.Block) time.Duration
+	sent     []Time   // by block
+	owner    []*claim // by block; nil if idle
+	calendar calendar
 }
 
-// New returns a scheduler for some blocks, each of which plays at an offset that grows with its number.
-func New(blocks video.Block, offset func(video.Block) time.Duration) *Scheduler {
-	s := &Scheduler{offset: offset, sent: slices.Repeat([]Time{never}, int(blocks)), owner: make([]*claim, blocks)}
-	s.idle.Add(span.Of(0, blocks))
+// New returns a scheduler for the blocks of some bands. Each block plays at an offset that grows with its number, and
+// takes a turn that lasts so long.
+func New(bands Bands, offset func(video.Block) time.Duration, lasts time.Duration) *Scheduler {
+	s := &Scheduler{edges: bands, bands: make([]band, bands.Len()), offset: offset}
+	for i := range s.bands {
+		s.bands[i].lasts = max(1, lasts)
+	}
 	return s
 }
 
 // For returns a scheduler for a video.
 func For(m video.Manifest) *Scheduler {
-	blocks := m.Blocks()
-	if m.Live {
-		blocks = 0 // until they are wanted
-	}
-	return New(blocks, func(b video.Block) time.Duration { return m.Rate.Time(m.BlockBytes(b).From) })
+	lasts := m.Rate.Time(m.BlockSize)
+	return New(BandsOf(m), func(b video.Block) time.Duration { return time.Duration(b) * lasts }, lasts)
 }
 
-// Extend lets a video that is growing have so many blocks.
-func (s *Scheduler) Extend(blocks video.Block) {
-	if more := span.Of(video.Block(len(s.owner)), blocks); !more.Empty() {
-		s.sent = append(s.sent, slices.Repeat([]Time{never}, int(more.Len()))...)
-		s.owner = append(s.owner, make([]*claim, more.Len())...)
-		s.idle.Add(more)
+// Bands returns the video's.
+func (s *Scheduler) Bands() Bands { return s.edges }
+
+// grow makes room for so many blocks. That waits until they are wanted, as an event may come to have very many.
+func (s *Scheduler) grow(blocks video.Block) {
+	if more := int(blocks) - len(s.owner); more > 0 {
+		s.sent = append(s.sent, slices.Repeat([]Time{never}, more)...)
+		s.owner = append(s.owner, make([]*claim, more)...)
+		s.calendar.byBlock = append(s.calendar.byBlock, make([]*booking, more)...)
 	}
 }
 
-// Set replaces what a member wants. Of those blocks, it is taken to get any that have been sent since some time.
-func (s *Scheduler) Set(m *Member, since Time, wants ...Want) {
-	for _, c := range m.claims {
-		i := s.place(c.zero)
-		for s.claims[i] != c {
-			i++
+// Hear says which bands a member hears from now on, and forgets what it wanted of others. While a limited member hears
+// a band, no block of that goes out of turn.
+func (s *Scheduler) Hear(m *Member, now Time, limited bool, bands ...Band) {
+	for i := range s.edges.Len() {
+		b, was, is := &s.bands[i], m.heard[i] != nil, slices.Contains(bands, i)
+		if is && limited {
+			b.limited++
+			if b.limited == 1 && i != Opening {
+				s.keepToTurns(i, now)
+			}
 		}
-		s.claims = slices.Delete(s.claims, i, i+1)
-		for _, blocks := range slices.Clone(c.owned.Spans()) {
-			s.pass(blocks, s.claims[i:])
+		if was && m.limited {
+			b.limited--
+		}
+		switch {
+		case was && !is:
+			s.forget(m, i, now)
+			delete(m.heard, i)
+			at := slices.Index(b.members, m)
+			b.members = slices.Delete(b.members, at, at+1)
+		case is && !was:
+			if m.heard == nil {
+				m.heard = make(map[Band]*hearing)
+			}
+			m.heard[i] = &hearing{since: now + 1}
+			b.members = append(b.members, m)
 		}
 	}
-	m.claims = m.claims[:0]
-	for _, w := range wants {
-		if blocks := w.Blocks.Clip(span.Of(0, video.Block(len(s.owner)))); !blocks.Empty() {
-			c := &claim{blocks: blocks, zero: w.Due - s.offset(blocks.From), since: since, slot: -1}
-			m.claims = append(m.claims, c)
-			s.add(c)
+	m.limited = limited
+}
+
+// keepToTurns books anew the blocks of a band that were to go out of turn. A member fetches those that now find none,
+// when they are overdue.
+func (s *Scheduler) keepToTurns(band Band, now Time) {
+	blocks := s.edges.Blocks(band).Clip(span.Of(0, video.Block(len(s.owner))))
+	for b := blocks.From; b < blocks.To; b++ {
+		if owner := s.owner[b]; owner != nil && s.calendar.byBlock[b].in == nil {
+			s.pass(owner, span.Of(b, b+1), now)
 		}
 	}
+}
+
+// Leave forgets a member.
+func (s *Scheduler) Leave(m *Member, now Time) { s.Hear(m, now, false) }
+
+// Forget forgets what a member wants.
+func (s *Scheduler) Forget(m *Member, now Time) {
+	for band := range m.heard {
+		s.forget(m, band, now)
+	}
+}
+
+func (s *Scheduler) forget(m *Member, band Band, now Time) {
+	b, h := &s.bands[band], m.heard[band]
+	for _, c := range h.claims {
+		i := b.place(c.zero)
+		i += slices.Index(b.claims[i:], c)
+		b.claims = slices.Delete(b.claims, i, i+1)
+	}
+	for _, c := range h.claims {
+		s.pass(c, c.blocks, now)
+	}
+	h.claims = nil
+}
+
+// Add adds to what a member wants of the bands that it hears. Of those blocks, it is taken to get any that have been
+// sent since some time, if it heard their band by then. Add returns the blocks that it will have to fetch, as they
+// found no turn.
+func (s *Scheduler) Add(m *Member, now, since Time, wants ...Want) (refused []video.Block) {
+	// The last block books first, so that blocks which compete for turns keep their order.
+	for _, w := range slices.Backward(wants) {
+		for band := s.edges.Of(w.Blocks.From); band <= s.edges.Of(w.Blocks.To-1); band++ {
+			h, blocks := m.heard[band], w.Blocks.Clip(s.edges.Blocks(band))
+			if h == nil || blocks.Empty() {
+				continue
+			}
+			c := &claim{blocks: blocks, zero: w.Due - s.offset(w.Blocks.From), since: max(since, h.since)}
+			h.claims = append(h.claims, c)
+			refused = append(refused, s.add(band, c, now)...)
+		}
+	}
+	slices.Sort(refused)
+	return refused
 }
 
 // place returns the index of the first claim that is no more urgent than a zero.
-func (s *Scheduler) place(zero Time) int {
-	i, _ := slices.BinarySearchFunc(s.claims, zero, func(c *claim, zero Time) int { return cmp.Compare(c.zero, zero) })
+func (b *band) place(zero Time) int {
+	i, _ := slices.BinarySearchFunc(b.claims, zero, func(c *claim, zero Time) int { return cmp.Compare(c.zero, zero) })
 	return i
 }
 
-func (s *Scheduler) add(c *claim) {
-	i := s.place(c.zero + 1)
-	s.claims = slices.Insert(s.claims, i, c)
-	candidates := []Blocks{c.blocks}
-	if later := s.claims[i+1:]; len(later) < int(c.blocks.Len()) {
-		candidates = slices.Clone(s.idle.Spans())
-		for _, other := range later {
-			candidates = append(candidates, other.owned.Spans()...)
+func (s *Scheduler) add(band Band, c *claim, now Time) (refused []video.Block) {
+	in := &s.bands[band]
+	in.claims = slices.Insert(in.claims, in.place(c.zero+1), c)
+	s.grow(c.blocks.To)
+	// All that the claim takes over give up their turns first, or each would find the others in its way.
+	var taken []video.Block
+	for b := c.blocks.To - 1; b >= c.blocks.From; b-- {
+		switch owner := s.owner[b]; {
+		case s.sent[b] >= c.since || owner != nil && owner.zero <= c.zero:
+		case owner != nil && s.calendar.byBlock[b].At <= c.zero+s.offset(b):
+			s.owner[b] = c // it goes soon enough as it is
+		default:
+			s.calendar.cancel(b)
+			taken = append(taken, b)
 		}
 	}
-	for _, blocks := range candidates {
-		for b := max(blocks.From, c.blocks.From); b < min(blocks.To, c.blocks.To); b++ {
-			if s.sent[b] < c.since && (s.owner[b] == nil || s.owner[b].zero > c.zero) {
-				s.give(b, c)
+	for _, b := range taken {
+		if !s.give(b, c, now) {
+			refused = append(refused, b)
+			if owner := s.owner[b]; owner != nil {
+				s.pass(owner, span.Of(b, b+1), now)
+			}
+		}
+	}
+	return refused
+}
+
+// give books a block for a claim, in the last free turn before it is due. If there is none, it goes out of turn when it
+// is due or, if that may not be, nothing changes and give reports false.
+func (s *Scheduler) give(b video.Block, c *claim, now Time) bool {
+	band, due := s.edges.Of(b), c.zero+s.offset(b)
+	in := &s.bands[band].turns
+	switch n, found := in.latest(now, due); {
+	case found && band != Opening:
+		s.calendar.book(b, in.begins(n), in)
+	case s.bands[band].limited == 0 || band == Opening:
+		s.calendar.book(b, due, nil)
+	default:
+		return false
+	}
+	s.owner[b] = c
+	return true
+}
+
+// pass hands those of some blocks that a claim owns to the next claim that lacks them and finds them a time, or
+// makes them idle.
+func (s *Scheduler) pass(from *claim, blocks Blocks, now Time) {
+	in := &s.bands[s.edges.Of(blocks.From)]
+	heirs := in.claims[in.place(from.zero):]
+	for b := blocks.To - 1; b >= blocks.From; b-- {
+		if s.owner[b] != from {
+			continue
+		}
+		s.release(b)
+		for _, c := range heirs {
+			if lacks := b >= c.blocks.From && b < c.blocks.To && s.sent[b] < c.since; lacks && s.give(b, c, now) {
+				break
 			}
 		}
 	}
 }
 
-// pass hands each of some blocks to the first of the claims that lacks it, or makes it idle.
-func (s *Scheduler) pass(blocks Blocks, claims []*claim) {
-	for b := blocks.From; b < blocks.To; b++ {
-		i := slices.IndexFunc(
-			claims,
-			func(c *claim) bool { return b >= c.blocks.From && b < c.blocks.To && s.sent[b] < c.since },
-		)
-		if i < 0 {
-			s.give(b, nil)
-		} else {
-			s.give(b, claims[i])
-		}
-	}
+func (s *Scheduler) release(b video.Block) {
+	s.owner[b] = nil
+	s.calendar.cancel(b)
 }
 
-func (s *Scheduler) give(b video.Block, to *claim) {
-	from, one := s.owner[b], span.Of(b, b+1)
-	s.owner[b] = to
-	if from == nil {
-		s.idle.Remove(one)
-	} else {
-		from.owned.Remove(one)
-		s.requeue(from)
-	}
-	if to == nil {
-		s.idle.Add(one)
-	} else {
-		to.owned.Add(one)
-		s.requeue(to)
-	}
-}
-
-func (s *Scheduler) requeue(c *claim) {
-	owned := c.owned.Spans()
-	if len(owned) == 0 {
-		heap.Remove(&s.queue, c.slot)
-		return
-	}
-	if next := c.zero + s.offset(owned[0].From); c.slot < 0 {
-		c.next = next
-		heap.Push(&s.queue, c)
-	} else if next != c.next {
-		c.next = next
-		heap.Fix(&s.queue, c.slot)
-	}
-}
-
-// Sent notes that a block has gone to the group.
+// Sent notes that a block has gone to its band.
 func (s *Scheduler) Sent(b video.Block, at Time) {
 	s.sent[b] = at
-	s.give(b, nil)
+	s.release(b)
 }
 
-// Missed gives up on a block for the claim that owns it, whose member has by now fetched it.
-func (s *Scheduler) Missed(b video.Block) {
-	if c := s.owner[b]; c != nil {
-		c.blocks.From = b + 1
-		s.pass(span.Of(b, b+1), s.claims[s.place(c.zero):])
-	}
-}
-
-// Lacked returns when a block is first needed, and false if nobody lacks it.
+// Lacked returns when a block is to be sent, and false if nobody lacks it.
 func (s *Scheduler) Lacked(b video.Block) (Time, bool) {
 	if int(b) >= len(s.owner) || s.owner[b] == nil {
 		return 0, false
 	}
-	return s.owner[b].zero + s.offset(b), true
+	return s.calendar.byBlock[b].At, true
 }
 
-// Next returns the most urgent block, and false if nobody lacks any.
+// Next returns the block that is to be sent first, and false if nobody lacks any.
 func (s *Scheduler) Next() (Due, bool) {
-	if len(s.queue) == 0 {
+	if len(s.calendar.soonest) == 0 {
 		return Due{}, false
 	}
-	return Due{s.queue[0].owned.Spans()[0].From, s.queue[0].next}, true
+	return s.calendar.soonest[0].Due, true
 }
 
-// Upcoming returns the blocks that are due by some time, the most urgent first.
-func (s *Scheduler) Upcoming(by Time) (upcoming []Due) {
-	var visit func(slot int)
-	visit = func(slot int) {
-		if slot >= len(s.queue) || s.queue[slot].next > by {
-			return
-		}
-		visit(2*slot + 1)
-		visit(2*slot + 2)
-		c := s.queue[slot]
-		for _, blocks := range c.owned.Spans() {
-			for b := blocks.From; b < blocks.To; b++ {
-				if c.zero+s.offset(b) > by {
-					return
-				}
-				upcoming = append(upcoming, Due{b, c.zero + s.offset(b)})
-			}
-		}
-	}
-	visit(0)
-	slices.SortFunc(
-		upcoming,
-		func(a, b Due) int { return cmp.Or(cmp.Compare(a.At, b.At), cmp.Compare(a.Block, b.Block)) },
-	)
-	return upcoming
-}
-
-// Owned returns the runs of blocks that will be sent as things stand, of those that begin by some time.
-func (s *Scheduler) Owned(by Time) (runs []Want) {
-	for _, c := range s.queue {
-		for _, blocks := range c.owned.Spans() {
-			due := c.zero + s.offset(blocks.From)
-			if due > by {
-				break
-			}
-			runs = append(runs, Want{Blocks: blocks, Due: due})
-		}
-	}
-	return runs
-}
-
-// Idle returns the blocks that nobody lacks, which a newcomer would have sent for it alone.
-func (s *Scheduler) Idle() []Blocks { return slices.Clone(s.idle.Spans()) }
+// Upcoming returns the blocks that are to be sent by some time, the soonest first.
+func (s *Scheduler) Upcoming(by Time) []Due { return s.calendar.upTo(by) }

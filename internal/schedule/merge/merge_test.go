@@ -1,9 +1,7 @@
 package merge
 
 import (
-	"fmt"
-	"math"
-	"math/rand/v2"
+	"slices"
 	"testing"
 	"time"
 
@@ -15,8 +13,8 @@ import (
 
 const lasts = 250 * time.Millisecond
 
-func newSpreader(blocks video.Block) *Spreader {
-	return &Spreader{Scheduler: New(blocks, func(b video.Block) time.Duration { return time.Duration(b) * lasts }), Lasts: lasts}
+func schedulerOf(bands ...video.Block) *Scheduler {
+	return New(bands, func(b video.Block) time.Duration { return time.Duration(b) * lasts }, lasts)
 }
 
 func always(video.Block) bool { return true }
@@ -24,148 +22,135 @@ func always(video.Block) bool { return true }
 // viewer is a model of one: what it has, and when it needs the rest.
 type viewer struct {
 	Member
-	has  span.Set[video.Block]
-	from video.Block
-	zero Time
+	has     span.Set[video.Block]
+	wanted  Blocks
+	zero    Time
+	fetches bool // it has been in a band with a limited member, so it may have to
 }
 
 func TestNoDeadlineIsMissedAndNothingIsSentInVain(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		blocks := video.Block(rapid.IntRange(1, 200).Draw(t, "blocks"))
-		s, now := newSpreader(blocks), Time(0)
+		s, now := schedulerOf(0, 10, 20, 40, 80, video.Block(rapid.IntRange(81, 160).Draw(t, "blocks"))), Time(0)
+		blocks := s.edges[s.edges.Len()]
 		var viewers []*viewer
+		lastSent := make(map[Band]Time) // while a limited member heard it
 		play := func(v *viewer, from video.Block, after time.Duration) {
-			v.from, v.zero = from, now+after-s.offset(from)
+			own := s.edges.Of(from)
+			heard := s.edges.All()[own:min(s.edges.Len(), own+Band(rapid.IntRange(1, 5).Draw(t, "width")))]
+			v.wanted, v.zero = span.Of(from, s.edges[heard[len(heard)-1]+1]), now+after-s.offset(from)
 			var wants []Want
-			for hole := range v.has.Missing(span.Of(from, blocks)) {
+			for hole := range v.has.Missing(v.wanted) {
 				wants = append(wants, Want{hole, v.zero + s.offset(hole.From)})
 			}
-			s.Set(&v.Member, now+1, wants...)
+			s.Hear(&v.Member, now, rapid.IntRange(0, 7).Draw(t, "limited") == 0, heard...)
+			s.Forget(&v.Member, now)
+			s.Add(&v.Member, now, now+1, wants...)
+			for _, other := range viewers {
+				other.fetches = other.fetches || slices.ContainsFunc(viewers, func(v *viewer) bool { return v.limited })
+			}
+		}
+		deliver := func(b video.Block) {
+			one, band, wanted := span.Of(b, b+1), s.edges.Of(b), false
+			for _, v := range viewers {
+				if v.heard[band] != nil {
+					wanted = wanted || !v.has.Covers(one) && !v.wanted.Clip(one).Empty()
+					v.has.Add(one)
+				}
+			}
+			if !wanted {
+				t.Fatalf("block %d was sent at %v, when nobody lacked it", b, now)
+			}
+			if last, ok := lastSent[band]; s.bands[band].limited == 0 || band == Opening {
+				delete(lastSent, band)
+			} else if lastSent[band] = now; ok && now-last < lasts {
+				t.Fatalf("a limited member hears two blocks of band %d at once, at %v", band, now)
+			}
 		}
 		run := func(until Time) {
 			for now++; ; {
 				start, again := s.Take(now, always)
 				for _, d := range start {
-					one, wanted := span.Of(d.Block, d.Block+1), false
-					for _, v := range viewers {
-						wanted = wanted || !v.has.Covers(one) && d.Block >= v.from && v.zero+s.offset(d.Block) <= now+Horizon
-						v.has.Add(one)
-					}
-					if !wanted {
-						t.Fatalf("block %d was sent at %v, when nobody was about to need it", d.Block, now)
-					}
+					deliver(d.Block)
 				}
 				for _, v := range viewers {
-					if b := v.has.Reach(v.from); b < blocks && v.zero+s.offset(b) < again {
+					if b := v.has.Reach(v.wanted.From); !v.fetches && b < v.wanted.To && v.zero+s.offset(b) < again {
 						t.Fatalf("block %d is due at %v, and nothing more is sent before %v", b, v.zero+s.offset(b), again)
 					}
 				}
-				if again > until {
-					now = until
+				if now = min(again, until); again > until {
 					return
 				}
-				now = again
 			}
 		}
 		for range rapid.IntRange(1, 30).Draw(t, "events") {
 			i := rapid.IntRange(0, len(viewers)).Draw(t, "viewer")
-			if i == len(viewers) {
+			block := video.Block(rapid.IntRange(0, int(blocks)-1).Draw(t, "block"))
+			switch event := rapid.IntRange(0, 3).Draw(t, "event"); {
+			case i == len(viewers):
 				viewers = append(viewers, new(viewer))
 				play(viewers[i], 0, 0)
-			} else {
-				switch v, block := viewers[i], video.Block(rapid.IntRange(0, int(blocks)-1).Draw(t, "block")); rapid.IntRange(0, 3).Draw(t, "event") {
-				case 0:
-					s.Leave(&v.Member)
-					viewers = append(viewers[:i], viewers[i+1:]...)
-				case 1: // it seeks
-					play(v, block, 0)
-				case 2: // it pauses
-					play(v, min(v.has.Reach(v.from), blocks-1), time.Duration(block)*lasts)
-				case 3: // it finds that it has lost a block
-					v.has.Remove(span.Of(block, block+1))
-					play(v, min(v.has.Reach(v.from), blocks-1), time.Second)
-				}
+			case event == 0:
+				s.Leave(&viewers[i].Member, now)
+				viewers = slices.Delete(viewers, i, i+1)
+			case event == 1: // it seeks
+				play(viewers[i], block, 0)
+			case event == 2: // it pauses
+				play(viewers[i], min(viewers[i].has.Reach(viewers[i].wanted.From), blocks-1), time.Duration(block)*lasts)
+			default: // it finds that it has lost a block
+				viewers[i].has.Remove(span.Of(block, block+1))
+				play(viewers[i], min(viewers[i].has.Reach(viewers[i].wanted.From), blocks-1), time.Second)
 			}
 			run(now + 1 + time.Duration(rapid.IntRange(0, 8000).Draw(t, "gap"))*time.Millisecond)
 		}
 		run(now + 2*s.offset(blocks) + time.Minute)
-		if _, ok := s.Next(); ok {
-			t.Fatal("a block is still owned")
+		for _, in := range s.bands {
+			if _, ok := s.Next(); ok || len(in.taken.Spans()) > 0 {
+				t.Fatal("a block is still booked")
+			}
 		}
 	})
 }
 
-// lan runs a two-hour video with a head of five blocks. It returns the mean streams, heads included, and the most in
-// any second, once two hours have passed.
-func lan(perLength float64, hours int, spread bool) (mean, peak float64) {
-	const length, head = 2 * time.Hour, 5
-	s, random := newSpreader(video.Block(length/lasts)), rand.New(rand.NewPCG(1, 2))
-	end := length + time.Duration(hours)*time.Hour
-	bySecond := make([]float64, end/time.Second+1)
-	var watching []*Member
-	for now, arrival := Time(0), Time(0); now < end; {
-		if now == arrival {
-			watching = append(watching, new(Member))
-			s.Set(watching[len(watching)-1], now, Want{span.Of(head, video.Block(length/lasts)), now})
-			bySecond[now/time.Second] += head * lasts.Seconds()
-			if arrival += time.Duration(random.ExpFloat64() * float64(length) / perLength); len(watching) > int(3*perLength)+10 {
-				s.Leave(watching[0])
-				watching = watching[1:]
-			}
-		}
-		again := arrival
-		if spread {
-			var start []Due
-			start, again = s.Take(now, always)
-			bySecond[now/time.Second] += float64(len(start)) * lasts.Seconds()
-		} else if d, ok := s.Next(); ok {
-			if again = d.At; d.At <= now {
-				s.Sent(d.Block, now)
-				bySecond[now/time.Second] += lasts.Seconds()
-			}
-		}
-		now = min(again, arrival)
+func TestBlocksThatFallDueTogetherTakeTurns(t *testing.T) {
+	s := schedulerOf(0, 2000, 4000)
+	var refused []video.Block
+	for i := range video.Block(10) {
+		m := new(Member)
+		s.Hear(m, 0, true, 1)
+		refused = append(refused, s.Add(m, 0, 0, Want{span.Of(3000+9*i, 3001+9*i), 2 * time.Second})...)
 	}
-	for _, streams := range bySecond[length/time.Second:] {
-		mean, peak = mean+streams/float64(hours*3600), max(peak, streams)
-	}
-	return mean, peak
-}
-
-func TestALANCarriesLittleMoreThanTheBound(t *testing.T) {
-	for perLength, hours := range map[float64]int{10: 40, 100: 6, 1000: 3} {
-		mean, peak := lan(perLength, hours, true)
-		_, unspread := lan(perLength, hours, false)
-		bound := math.Log1p(perLength)
-		t.Logf("%v requests a length: %.2f streams, against %.2f; the busiest second has %.1f, or %.1f unspread", perLength, mean, bound, peak, unspread)
-		if math.Abs(mean/bound-1) > 0.1 {
-			t.Fail()
+	upcoming := s.Upcoming(time.Hour)
+	for i, d := range upcoming {
+		if d.At != time.Duration(i+1)*lasts {
+			t.Errorf("block %d goes at %v, as number %d", d.Block, d.At, i+1)
 		}
+	}
+	if len(upcoming) != 8 || !slices.Equal(refused, []video.Block{3072, 3081}) {
+		t.Errorf("two seconds have turns for %d blocks, and %v are to be fetched", len(upcoming), refused)
 	}
 }
 
-func TestBlocksThatFallDueTogetherAreSpread(t *testing.T) {
-	s := newSpreader(4000)
-	for i := range video.Block(8) {
-		s.Set(new(Member), 0, Want{span.Of(3000+9*i, 3001+9*i), 2 * time.Second})
-	}
-	for now := Time(0); now <= 2*time.Second; {
-		if _, now = s.Take(now, always); len(s.ends) > 2 {
-			t.Fatalf("%d blocks are under way at once", len(s.ends))
+func TestAnOfferedBlockGoesAtOnceOrInAnEarlyTurn(t *testing.T) {
+	for _, limited := range []bool{false, true} {
+		s, m := schedulerOf(0, 100, 200), new(Member)
+		s.Hear(m, 0, limited, 1)
+		s.Add(m, 0, 0, Want{span.Of[video.Block](100, 200), time.Minute})
+		atOnce := s.Offer(150, time.Second)
+		at, lacked := s.Lacked(150)
+		if atOnce == limited || lacked != limited || limited && at != time.Second+lasts {
+			t.Errorf("limited: %v; sent at once: %v; booked: %v, at %v", limited, atOnce, lacked, at)
 		}
-	}
-	if _, ok := s.Next(); ok {
-		t.Error("a block is late")
 	}
 }
 
 func TestUnicastWhereAMulticastWouldServeFew(t *testing.T) {
-	s, members := newSpreader(100), make([]Member, 10)
+	s, members := schedulerOf(0, 50, 100), make([]Member, 10)
 	for i := range members {
-		s.Listen(&members[i])
+		s.Hear(&members[i], 0, false, 0)
 		members[i].Newest, members[i].Floor = time.Second, video.Block(10*i)
 	}
-	for block, want := range map[video.Block]bool{5: true, 25: true, 35: false} {
+	s.Hear(&members[0], 0, false, 0, 1)
+	for block, want := range map[video.Block]bool{5: true, 25: true, 35: false, 95: true} {
 		if s.ByUnicast(&members[0], Due{block, 2 * time.Second}, time.Hour, 4) != want {
 			t.Errorf("block %d: want by unicast: %v", block, want)
 		}
@@ -175,15 +160,28 @@ func TestUnicastWhereAMulticastWouldServeFew(t *testing.T) {
 	}
 }
 
-// BenchmarkBlock gives the time for each block that is sent, which must not grow with the viewers.
-func BenchmarkBlock(b *testing.B) {
-	for _, perLength := range []float64{100, 10_000, 100_000} {
-		b.Run(fmt.Sprint("viewers=", perLength), func(b *testing.B) {
-			var mean float64
-			for b.Loop() {
-				mean, _ = lan(perLength, 2, true)
+func TestAViewerHearsEveryBandInTimeAndFewAtOnce(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		m := video.Manifest{Rate: 2_000_000, Seconds: rapid.Float64Range(1, 30_000).Draw(t, "seconds")}
+		m.Size, m.BlockSize = m.Rate.In(m.Length()), video.BlockSizeFor(m.Rate)
+		m.Head = min(m.Size, 4*m.BlockSize)
+		table := Timetable{
+			Bands:   BandsOf(m),
+			Width:   rapid.IntRange(Narrowest, Widest).Draw(t, "width"),
+			Limited: rapid.Bool().Draw(t, "limited"),
+			First:   video.Block(rapid.Int64Range(0, int64(m.Blocks())-1).Draw(t, "first")),
+		}
+		table.Due = func(b video.Block) Time { return time.Duration(b-table.First) * lasts }
+		if !table.Bands.IsValid(m.Blocks()) {
+			t.Fatalf("the bands are %v", table.Bands)
+		}
+		for now := Time(0); now < table.Due(m.Blocks()); {
+			heard, changes := table.Heard(now)
+			needed := table.First + video.Block(now/lasts)
+			if len(heard) > table.Width || needed >= table.Relied() && !slices.Contains(heard, table.Bands.Of(needed)) {
+				t.Fatalf("at %v, when block %d is needed, it hears %v of %v", now, needed, heard, table.Bands)
 			}
-			b.ReportMetric(float64(b.Elapsed())/float64(b.N)/(mean*4*3600*4), "ns/block")
-		})
-	}
+			now = min(changes, table.Due(table.Bands[table.Bands.Of(needed)+1]))
+		}
+	})
 }

@@ -39,8 +39,9 @@ type Claim struct {
 	shed      context.CancelFunc
 
 	// Guarded by link.mu.
-	demand Demand
-	begun  bool
+	demand   Demand
+	begun    bool
+	borrowed units.Rate
 }
 
 const (
@@ -89,6 +90,24 @@ func (c *Claim) Change(demand Demand) {
 	c.link.mu.Lock()
 	defer c.link.mu.Unlock()
 	c.demand = demand
+}
+
+// Borrow replaces what a claim's holder takes of the budget that is not claimed: up to so many streams of some rate. It
+// reports whether there are fewer. A loan keeps no viewer out, so its holder must ask again every moment.
+func (c *Claim) Borrow(most int, each units.Rate) (streams int, isShort bool) {
+	l := c.link
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	c.borrowed, streams = 0, most
+	if limit := l.control.limit(); limit > 0 {
+		spare := limit - l.claimed(time.Now())
+		for _, other := range l.claims {
+			spare -= other.borrowed
+		}
+		streams = max(0, min(most, int(spare/each)))
+	}
+	c.borrowed = units.Rate(streams) * each
+	return streams, streams < most
 }
 
 // Release gives a claim back.

@@ -10,9 +10,11 @@ import (
 
 	"patchcast/internal/receive"
 	"patchcast/internal/schedule"
+	"patchcast/internal/schedule/merge"
 	"patchcast/internal/send"
 	"patchcast/internal/video"
 	"patchcast/internal/wire"
+	"patchcast/internal/wire/upstream"
 )
 
 const (
@@ -38,20 +40,33 @@ type demandSchedule struct {
 
 	// Only the goroutine of keepAsking touches these.
 	last         requests
+	tuner        tuner
+	told         tuning           // to the origin
 	newestViewer time.Time        // as the origin knows it
 	roundTrips   [2]time.Duration // the last two, as one may have been lost and sent again
 }
 
-// OnDemand returns the relay of a LAN stream on demand.
-func OnDemand(config Config, lan *send.Merger) *Relay {
+// Room returns how many more streams than its own a relay may have on the site's link, up to some. It reports whether
+// the link is too small for those.
+type Room func(most int) (streams int, isShort bool)
+
+// OnDemandFrom returns how a relay on demand takes part in the origin's stream.
+func OnDemandFrom(origin receive.Upstream) receive.Upstream {
+	origin.OnDemand, origin.Width = true, wire.MostBands
+	return origin
+}
+
+// OnDemand returns the relay of a LAN stream on demand. It takes over a lease of the origin's, or asks for one.
+func OnDemand(config Config, lan *send.Merger, room Room, lease *upstream.Lease) *Relay {
 	s := &demandSchedule{video: config.Video, lan: lan, arrivals: make(chan video.Block, 1024)}
+	s.tuner = tuner{room: room, crowded: make(map[merge.Band]time.Time)}
 	s.upcoming.Store(&blockSet{})
 	s.window = newWindow(config, s.wants)
 	s.window.repairs = func(b video.Block) bool { return (*s.upcoming.Load())[b] }
 	s.window.arrived = s.noteArrival
 
-	config.Origin.OnDemand = true
-	r := newRelay(config, s.window, receive.Config{Again: s.window.arrivedAgain}, nil)
+	config.Origin = OnDemandFrom(config.Origin)
+	r := newRelay(config, s.window, receive.Config{Again: s.window.arrivedAgain}, lease)
 	s.receiver = r.receiver
 	r.schedule = s
 	return r
@@ -117,25 +132,29 @@ func (s *demandSchedule) ask(ctx context.Context) {
 	s.dropPassed(upcoming)
 
 	now := time.Now()
+	prefix := s.video.BlockAt(s.window.prefixEnd())
+	tuned := s.tuner.tune(s.receiver.Bands(), outlook, prefix, now)
 	lead := schedule.MergeLead(s.video, min(s.roundTrips[0], s.roundTrips[1]))
 	lacking := slices.DeleteFunc(upcoming, func(u send.Upcoming) bool { return s.window.block(u.Block) != nil })
-	subscribed := s.receiver.OnDemand()
-	next := sortLacking(lacking, s.last, subscribed, lead, now)
+	next := sortLacking(lacking, s.last, tuned, lead, now)
 	next.awaitBegun(s.receiver.Begun)
 	s.receiver.Expect(next.deadlines())
 	s.fetch(next.fetch)
 
 	hasNews := len(next.ask) > 0 || len(s.last.ask) > 0 || !outlook.NewestViewer.Equal(s.newestViewer)
-	if subscribed && hasNews {
+	if tuned.of != nil && (hasNews || !tuned.equal(s.told)) {
 		answer, err := s.receiver.Want(ctx, wire.Wants{
-			Wants:  next.wants(s.video, lead, now),
-			Newest: wire.SecondsOf(now.Sub(outlook.NewestViewer)),
-			Floor:  max(outlook.Floor, s.video.BlockAt(s.window.prefixEnd())),
+			Wants:   next.wants(s.video, lead, now),
+			Newest:  wire.SecondsOf(now.Sub(outlook.NewestViewer)),
+			Floor:   max(outlook.Floor, prefix),
+			Bands:   tuned.heard,
+			Limited: tuned.limited,
 		})
 		// If that has failed, the receiver fetches the blocks when they are overdue.
 		if err == nil {
 			s.roundTrips = [2]time.Duration{time.Since(now), cmp.Or(s.roundTrips[0], time.Since(now))}
-			s.newestViewer = outlook.NewestViewer
+			s.newestViewer, s.told = outlook.NewestViewer, tuned
+			s.tuner.noteFetched(tuned, answer.Blocks, now)
 			next.fetchInstead(answer.Blocks)
 			s.fetch(next.fetch)
 		}

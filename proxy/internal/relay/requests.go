@@ -25,19 +25,22 @@ const startedAfter = 200 * time.Millisecond
 
 // sortLacking sorts blocks into those to ask the origin's stream for, to await, to fetch, and to leave for now. The
 // stream must start a block some lead before the LAN needs it.
-func sortLacking(lacking []send.Upcoming, last requests, subscribed bool, lead time.Duration, now time.Time) requests {
+func sortLacking(
+	lacking []send.Upcoming, last requests, tuned tuning, lead time.Duration, now time.Time,
+) requests {
 	asked := make(blockSet)
 	for _, u := range slices.Concat(last.ask, last.await) {
 		asked[u.Block] = true
 	}
 	next := requests{fetch: make(blockSet)}
 	for _, u := range lacking {
-		start := u.Due.Add(-lead)
+		start, subscribed := u.Due.Add(-lead), tuned.hears(u.Block)
 		beingFetched := last.fetch[u.Block]
 		tooLateToAsk := !asked[u.Block] && start.Before(now)
 		noStreamInTime := !subscribed && start.Before(now.Add(schedule.MergeAsk))
+		noRoomForBand := !subscribed && tuned.limited // on a full link a fetch needs all the time that it can get
 		switch {
-		case beingFetched, tooLateToAsk, noStreamInTime:
+		case beingFetched, tooLateToAsk, noStreamInTime, noRoomForBand:
 			next.fetch[u.Block] = true
 		case subscribed && start.Add(startedAfter).Before(now):
 			next.await = append(next.await, u)

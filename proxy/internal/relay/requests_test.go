@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"patchcast/internal/schedule"
+	"patchcast/internal/schedule/merge"
 	"patchcast/internal/send"
 	"patchcast/internal/video"
 	"patchcast/internal/wire"
@@ -28,7 +29,7 @@ func TestLackingBlocksAreAskedForFetchedOrLeftToWait(t *testing.T) {
 		"no stream, and due soon":  {dueIn: lead + schedule.MergeAsk/2, fetch: 1},
 		"no stream as yet":         {dueIn: 2 * time.Second},
 	} {
-		got := sortLacking(block(c.dueIn), c.last, c.subscribed, lead, now)
+		got := sortLacking(block(c.dueIn), c.last, tunedIf(c.subscribed), lead, now)
 		if len(got.ask) != c.ask || len(got.fetch) != c.fetch {
 			t.Errorf("%s: %+v", name, got)
 		}
@@ -46,4 +47,11 @@ func TestBlocksThatFollowOnMakeOneWant(t *testing.T) {
 	if got := r.wants(m, 0, now); !slices.Equal(got, want) {
 		t.Errorf("%+v", got)
 	}
+}
+
+func tunedIf(subscribed bool) tuning {
+	if !subscribed {
+		return tuning{}
+	}
+	return tuning{of: merge.Bands{0, 1000}, heard: []merge.Band{0}}
 }

@@ -10,7 +10,6 @@ import (
 	"patchcast/internal/schedule"
 	"patchcast/internal/schedule/merge"
 	"patchcast/internal/video"
-	"patchcast/internal/video/span"
 	"patchcast/internal/video/units"
 )
 
@@ -18,27 +17,40 @@ import (
 type cutting struct {
 	edges []units.Bytes   // of the blocks, and the end
 	due   []time.Duration // when each is needed, after a viewer's arrival
+	ends  []time.Duration // and when the last of it is
+	bands merge.Bands
 }
 
 // coarsely cuts a video into blocks that grow with their offset, as what matters about a block is its offset beside the
 // mean gap between requests. Each is due at its middle.
 func coarsely(m video.Manifest, sites []site, meanGap float64, reserve time.Duration) cutting {
 	const growth = 0.15
-	edges := []units.Bytes{m.Size}
+	var edges, bandEdges []units.Bytes
+	for _, b := range merge.BandsOf(m) {
+		bandEdges = append(bandEdges, m.BlockBytes(b).From)
+	}
 	for x := 0.0; x < m.Length().Seconds(); x += growth * (x + meanGap) {
 		edges = append(edges, m.Rate.In(units.Seconds(x)))
 	}
 	for _, s := range sites {
 		edges = append(edges, s.prefix)
 	}
-	slices.Sort(edges)
-	c := cutting{edges: slices.Compact(edges)}
+	c := cutting{edges: slices.Compact(slices.Sorted(slices.Values(slices.Concat(edges, bandEdges))))}
+	for _, edge := range bandEdges {
+		c.bands = append(c.bands, c.blockAt(edge))
+	}
 	need := schedule.Reserving(m, 0, epoch, reserve)
+	dueOf := func(at units.Bytes) time.Duration { return m.Rate.Time(at) - need.Gain(video.PacketsIn(at)) }
 	for b, to := range c.edges[1:] {
-		middle := (c.edges[b] + to) / 2
-		c.due = append(c.due, m.Rate.Time(middle)-need.Gain(video.PacketsIn(middle)))
+		c.due = append(c.due, dueOf((c.edges[b]+to)/2))
+		c.ends = append(c.ends, dueOf(to))
 	}
 	return c
+}
+
+func (c cutting) blockAt(edge units.Bytes) video.Block {
+	b, _ := slices.BinarySearch(c.edges, edge)
+	return video.Block(b)
 }
 
 // merging takes the requests for one video, and adds up what the schedulers of both tiers send.
@@ -48,23 +60,21 @@ type merging struct {
 	// sent is given each piece of traffic, and the time since the arrival that caused it.
 	sent func(t Traffic, from, to time.Duration)
 
-	origin   *merge.Scheduler
-	proxies  map[int]*mergingProxy
-	watching []mergingViewer // the oldest first
-	wakes    wakes
+	origin  *merge.Scheduler
+	proxies map[int]*mergingProxy
+	wakes   wakes
 }
 
 type mergingProxy struct {
 	merge.Member
-	lan     *merge.Scheduler
-	viewers int
-	wake    time.Duration // the one of its wakes that counts, or -1
+	lan  *merge.Scheduler
+	wake time.Duration // the one of its wakes that counts, or -1
 }
 
 type mergingViewer struct {
-	*merge.Member
-	proxy *mergingProxy
-	gone  time.Duration
+	merge.Member
+	merge.Timetable
+	came time.Duration
 }
 
 func newMerging(c cutting, model allocation.Model, sent func(Traffic, time.Duration, time.Duration)) *merging {
@@ -73,8 +83,9 @@ func newMerging(c cutting, model allocation.Model, sent func(Traffic, time.Durat
 	return m
 }
 
+// scheduler gives a block no time to speak of, since a turn as long as one of these would make it far too early.
 func (m *merging) scheduler() *merge.Scheduler {
-	return merge.New(video.Block(len(m.due)), func(b video.Block) time.Duration { return m.due[b] })
+	return merge.New(m.bands, func(b video.Block) time.Duration { return m.due[b] }, 1)
 }
 
 // request takes an arrival. They must come in order of time, from zero on.
@@ -82,20 +93,32 @@ func (m *merging) request(now time.Duration, proxy int, s site) {
 	m.runUntil(now)
 	p := m.proxies[proxy]
 	if p == nil {
-		floor, _ := slices.BinarySearch(m.edges, s.prefix)
 		p = &mergingProxy{lan: m.scheduler(), wake: -1}
-		p.Floor, m.proxies[proxy] = video.Block(floor), p
-	}
-	blocks := video.Block(len(m.due))
-	p.viewers++
-	if p.viewers == 1 && p.Floor < blocks {
-		m.origin.Listen(&p.Member)
+		p.Floor, m.proxies[proxy] = m.blockAt(s.prefix), p
 	}
 	p.Newest = now + 1
-	v := mergingViewer{new(merge.Member), p, now + m.due[blocks-1]}
-	m.watching = append(m.watching, v)
 	m.sent(Traffic{Requests: 1}, now, now)
-	p.lan.Set(v.Member, now+1, merge.Want{Blocks: span.Of(0, blocks), Due: now + m.due[0]})
+	ends := func(b video.Block) merge.Time { return now + m.ends[b] }
+	table := merge.Timetable{Bands: m.bands, Width: merge.Widest, Due: ends}
+	m.move(p, &mergingViewer{Timetable: table, came: now}, now)
+}
+
+// move has a viewer hear the bands that it has come to, and its proxy those that the site's viewers hear.
+func (m *merging) move(p *mergingProxy, v *mergingViewer, now time.Duration) {
+	heard, changes := v.Heard(now)
+	var wants []merge.Want
+	for _, band := range heard {
+		if blocks := m.bands.Blocks(band); !v.Hears(band) {
+			wants = append(wants, merge.Want{Blocks: blocks, Due: v.came + m.due[blocks.From]})
+		}
+	}
+	p.lan.Hear(&v.Member, now, false, heard...)
+	p.lan.Add(&v.Member, now, now, wants...)
+	isCached := func(band merge.Band) bool { return m.bands[band+1] <= p.Floor }
+	m.origin.Hear(&p.Member, now, false, slices.DeleteFunc(p.lan.Heard(), isCached)...)
+	if len(heard) > 0 {
+		heap.Push(&m.wakes, wake{at: changes, proxy: p, viewer: v})
+	}
 	m.watch(p)
 }
 
@@ -109,17 +132,19 @@ func (m *merging) all(requests []Request, sites []site) {
 func (m *merging) watch(p *mergingProxy) {
 	if d, ok := p.lan.Next(); ok && (p.wake < 0 || d.At < p.wake) {
 		p.wake = d.At
-		heap.Push(&m.wakes, wake{d.At, p})
+		heap.Push(&m.wakes, wake{at: d.At, proxy: p})
 	}
 }
 
 func (m *merging) runUntil(end time.Duration) {
 	for len(m.wakes) > 0 && m.wakes[0].at <= end {
 		w := heap.Pop(&m.wakes).(wake)
-		if w.at != w.proxy.wake {
+		if w.viewer != nil {
+			m.move(w.proxy, w.viewer, w.at)
+		}
+		if w.viewer != nil || w.at != w.proxy.wake {
 			continue
 		}
-		m.dismiss(w.at)
 		if d, ok := w.proxy.lan.Next(); ok && d.At <= w.at {
 			m.send(w.proxy, merge.Due{Block: d.Block, At: w.at})
 		}
@@ -128,20 +153,9 @@ func (m *merging) runUntil(end time.Duration) {
 	}
 }
 
-func (m *merging) dismiss(now time.Duration) {
-	for ; len(m.watching) > 0 && m.watching[0].gone < now; m.watching = m.watching[1:] {
-		v := m.watching[0]
-		v.proxy.lan.Leave(v.Member)
-		v.proxy.viewers--
-		if v.proxy.viewers == 0 {
-			m.origin.Leave(&v.proxy.Member)
-		}
-	}
-}
-
 func (m *merging) send(p *mergingProxy, d merge.Due) {
 	size := float64(m.edges[d.Block+1] - m.edges[d.Block])
-	reach := m.model.MergeReach(float64(m.origin.Listeners()))
+	reach := m.model.MergeReach(float64(m.origin.Listeners(m.bands.Of(d.Block))))
 	t := Traffic{LANMulticast: size}
 	p.lan.Sent(d.Block, d.At)
 	switch {
@@ -162,9 +176,11 @@ func (m *merging) send(p *mergingProxy, d merge.Due) {
 	m.sent(t, d.At-m.due[d.Block], d.At)
 }
 
+// wake is when a proxy has a block to send, or else when one of its viewers moves to other bands.
 type wake struct {
-	at    time.Duration
-	proxy *mergingProxy
+	at     time.Duration
+	proxy  *mergingProxy
+	viewer *mergingViewer
 }
 
 // wakes is a heap, the soonest on top.

@@ -2,9 +2,11 @@ package simulate
 
 import (
 	"maps"
+	"slices"
 	"time"
 
 	"patchcast/allocation"
+	"patchcast/internal/receive"
 	"patchcast/internal/schedule"
 	"patchcast/internal/schedule/merge"
 	"patchcast/internal/video"
@@ -15,12 +17,21 @@ import (
 // relaying is a proxy under the merge scheme, with the timing of a real one: it asks ahead, and keeps a block a moment.
 type relaying struct {
 	merge.Member
-	lan    merge.Spreader
-	prefix units.Bytes
-	asked  map[video.Block]bool
-	window map[video.Block]passing
-	ask    time.Duration // when it next does
-	last   time.Duration // when it last did
+	lan     *merge.Scheduler
+	viewers []*travelling
+	prefix  units.Bytes
+	asked   map[video.Block]bool
+	window  map[video.Block]passing
+	ask     time.Duration // when it next does
+	last    time.Duration // when it last did
+}
+
+// travelling is a viewer on its way through the bands.
+type travelling struct {
+	merge.Member
+	need      schedule.Stream
+	itinerary *receive.Itinerary
+	moves     time.Duration // when its bands next change
 }
 
 type passing struct{ whole, used time.Duration }
@@ -29,7 +40,7 @@ type passing struct{ whole, used time.Duration }
 type predicting struct {
 	allocation.Model
 	video              video.Manifest
-	origin             merge.Spreader
+	origin             *merge.Scheduler
 	proxies            []*relaying // nil while a proxy has no viewer
 	multicast, unicast units.Bytes
 }
@@ -42,9 +53,9 @@ func predictMerge(
 ) (multicast, unicast float64) {
 	const tick = 20 * time.Millisecond
 	p := &predicting{Model: model, video: m, proxies: make([]*relaying, len(sites))}
-	p.origin = p.spreader()
-	for now := time.Duration(0); len(requests) > 0 || p.origin.Listeners() > 0; now += tick {
-		if p.origin.Listeners() == 0 {
+	p.origin = merge.For(m)
+	for now := time.Duration(0); len(requests) > 0 || p.isBusy(); now += tick {
+		if !p.isBusy() {
 			now = max(now, units.Seconds(requests[0].Seconds))
 		}
 		for ; len(requests) > 0 && units.Seconds(requests[0].Seconds) <= now; requests = requests[1:] {
@@ -55,35 +66,51 @@ func predictMerge(
 	return float64(p.multicast), float64(p.unicast)
 }
 
-func (p *predicting) spreader() merge.Spreader {
-	return merge.Spreader{Scheduler: merge.For(p.video), Lasts: p.video.Rate.Time(p.video.BlockSize)}
+func (p *predicting) isBusy() bool {
+	return slices.ContainsFunc(p.proxies, func(r *relaying) bool { return r != nil })
 }
 
 func (p *predicting) arrive(now time.Duration, k int, s site) {
 	m := p.video
 	if p.proxies[k] == nil {
 		p.proxies[k] = &relaying{
-			lan:    p.spreader(),
+			lan:    merge.For(m),
 			prefix: s.prefix,
 			window: make(map[video.Block]passing),
 			ask:    now,
 			last:   now,
 		}
-		p.origin.Listen(&p.proxies[k].Member)
 	}
 	r := p.proxies[k]
-	need := schedule.Reserving(m, 0, epoch, schedule.ReserveFor(m))
-	first := schedule.FirstWanted(m, need, epoch)
-	p.unicast += max(0, min(first.Offset(), m.Size)-s.prefix)
-	if first < m.Packets() {
-		var wants []merge.Want
-		for _, step := range schedule.InSteps(m, need, span.Of(m.BlockAt(first.Offset()), m.Blocks())) {
-			wants = append(wants, merge.Want{Blocks: step.Blocks, Due: now + step.Due.Sub(epoch)})
-		}
-		r.lan.Set(new(merge.Member), now+1, wants...)
-	}
 	r.Newest = now
-	r.ask = min(r.ask, r.last+schedule.MergeRest)
+	came := epoch.Add(now)
+	need := schedule.Reserving(m, 0, came, schedule.ReserveFor(m))
+	p.unicast += max(0, min(schedule.FirstWanted(m, need, came).Offset(), m.Size)-s.prefix)
+	itinerary := receive.NewItinerary(m, r.lan.Bands(), need, 0, came)
+	r.viewers = append(r.viewers, &travelling{need: need, itinerary: itinerary})
+}
+
+// move has a proxy's viewers hear the bands that they have come to, and reports whether any still hears one.
+func (p *predicting) move(r *relaying, now time.Duration) bool {
+	whole := func(blocks merge.Blocks) []merge.Blocks { return []merge.Blocks{blocks} }
+	r.viewers = slices.DeleteFunc(r.viewers, func(v *travelling) bool {
+		if now < v.moves {
+			return false
+		}
+		leg := v.itinerary.Next(v.need, whole, epoch.Add(now))
+		v.moves = leg.Ends.Sub(epoch)
+		r.lan.Hear(&v.Member, now, false, leg.Wants.Bands...)
+		var wants []merge.Want
+		for _, w := range leg.Wants.Wants {
+			wants = append(wants, merge.Want{Blocks: span.Of(w.From, w.To), Due: now + w.DueIn.Duration()})
+		}
+		if len(wants) > 0 {
+			r.lan.Add(&v.Member, now, now, wants...)
+			r.ask = min(r.ask, r.last+schedule.MergeRest)
+		}
+		return len(leg.Wants.Bands) == 0
+	})
+	return len(r.viewers) > 0
 }
 
 func (p *predicting) has(r *relaying, b video.Block, now time.Duration) bool {
@@ -96,41 +123,43 @@ func (p *predicting) step(now time.Duration) {
 		if r == nil {
 			continue
 		}
+		if !p.move(r, now) {
+			p.origin.Leave(&r.Member, now)
+			p.proxies[k] = nil
+			continue
+		}
 		if now >= r.ask {
 			p.want(r, now)
 		}
 		r.lan.Take(now, func(b video.Block) bool { return p.has(r, b, now) })
-		if _, busy := r.lan.Next(); !busy {
-			p.origin.Leave(&r.Member)
-			p.proxies[k] = nil
-		}
 	}
 	started, _ := p.origin.Take(now, func(video.Block) bool { return true })
 	for _, d := range started {
 		p.multicast += p.video.BlockBytes(d.Block).Len()
 		for _, r := range p.proxies {
-			if r == nil || p.video.BlockBytes(d.Block).To <= r.prefix {
+			if r == nil || !r.Hears(p.origin.Bands().Of(d.Block)) || p.video.BlockBytes(d.Block).To <= r.prefix {
 				continue
 			}
-			whole := now + p.origin.Lasts
+			whole := now + p.video.Rate.Time(p.video.BlockSize)
 			if p.has(r, d.Block, now) {
 				whole = now
 			}
 			r.window[d.Block] = passing{whole, max(whole, r.window[d.Block].used)}
-			if due, lacked := r.lan.Lacked(d.Block); lacked && due > whole+merge.Horizon {
-				r.lan.Start(d.Block, now)
-			}
+			r.lan.Offer(d.Block, whole)
 		}
 	}
 }
 
 func (p *predicting) want(r *relaying, now time.Duration) {
 	m := p.video
-	since := now - p.origin.Lasts - schedule.RealMargins().Join
+	since := now - m.Rate.Time(m.BlockSize) - schedule.RealMargins().Join
 	r.ask = now + schedule.MergeAsk
 	r.last = now
 	r.Floor = max(r.lan.Earliest(now), m.BlockAt(r.prefix))
-	p.origin.Set(&r.Member, since)
+	bands := p.origin.Bands()
+	isCached := func(band merge.Band) bool { return bands[band+1] <= m.BlockAt(r.prefix) }
+	p.origin.Hear(&r.Member, now, false, slices.DeleteFunc(r.lan.Heard(), isCached)...)
+	p.origin.Forget(&r.Member, now)
 	var wants []merge.Want
 	asked := make(map[video.Block]bool)
 	for _, d := range r.lan.Upcoming(now + merge.Horizon) {
@@ -139,11 +168,12 @@ func (p *predicting) want(r *relaying, now time.Duration) {
 		used := now + schedule.MergeAsk
 		start := merge.Due{Block: d.Block, At: d.At - schedule.MergeLead(m, 0)}
 		tooLateToAsk := !r.asked[d.Block] && start.At < now
+		reach := p.MergeReach(float64(p.origin.Listeners(bands.Of(d.Block))))
 		switch {
 		case coming:
 			r.window[d.Block] = passing{block.whole, used}
 		case p.has(r, d.Block, now):
-		case tooLateToAsk || p.origin.ByUnicast(&r.Member, start, since, p.MergeReach(float64(p.origin.Listeners()))):
+		case tooLateToAsk || p.origin.ByUnicast(&r.Member, start, since, reach):
 			r.window[d.Block] = passing{now, used}
 			p.unicast += m.BlockBytes(d.Block).Len()
 		default:
@@ -152,6 +182,6 @@ func (p *predicting) want(r *relaying, now time.Duration) {
 		}
 	}
 	r.asked = asked
-	p.origin.Set(&r.Member, since, wants...)
+	p.origin.Add(&r.Member, now, since, wants...)
 	maps.DeleteFunc(r.window, func(_ video.Block, block passing) bool { return now-block.used > schedule.MergeKeep })
 }

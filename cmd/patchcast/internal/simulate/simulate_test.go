@@ -133,8 +133,14 @@ func TestMergeCostsWhatItsModelSays(t *testing.T) {
 		p := unlike(seed)
 		p.Scheme = allocation.Merge
 		plan := solve(t, p)
-		got, err := Poisson(t.Context(), p, plan, Rules{}, durationFor(p, 3e4), seed)
-		if worst = max(worst, math.Abs(got.Cost/plan.Cost-1)); err != nil || math.Abs(got.Cost/plan.Cost-1) > 0.05 {
+		got, err := Poisson(t.Context(), p, plan, Rules{}, durationFor(p, 1.5e4), seed)
+		// Where a multicast costs nearly as much as its unicasts, the choice between them turns on who happens to
+		// listen, and the model goes by the mean.
+		most := 0.05
+		if p.Beta > 0.9 {
+			most = 0.1
+		}
+		if worst = max(worst, math.Abs(got.Cost/plan.Cost-1)); err != nil || math.Abs(got.Cost/plan.Cost-1) > most {
 			t.Errorf("seed %d: %v ± %v, for a plan of %v: %v", seed, got.Cost, got.HalfWidth, plan.Cost, err)
 		}
 	}

@@ -1,0 +1,120 @@
+package fake
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"net/netip"
+	"testing"
+	"time"
+
+	"patchcast/client"
+	"patchcast/internal/fakenet"
+	"patchcast/internal/schedule/merge"
+	"patchcast/internal/wire"
+	"patchcast/proxy"
+)
+
+var wide = fakenet.Shape{Rate: 1e9, Queue: 10e6}
+
+// busySite has so many viewers of "v" come at random within some seconds, and returns when they do.
+func (s *site) busySite(count int, within float64) (viewers []func() client.Report, arrivals []float64) {
+	random := rand.New(rand.NewPCG(5, 6))
+	for i := range count {
+		arrivals = append(arrivals, within*random.Float64())
+		viewers = append(viewers, s.watch("v", arrivals[i]))
+	}
+	return viewers, arrivals
+}
+
+// busiestSecond watches a port for some seconds, and returns the most that it carried in one.
+func busiestSecond(port *fakenet.Port, seconds int) func() float64 {
+	const steps = 4
+	done := make(chan float64, 1)
+	go func() {
+		var seen []float64
+		most := 0.0
+		for i := range steps * seconds {
+			if seen = append(seen, float64(port.Counts().Offered)); i >= steps {
+				most = max(most, 8*(seen[i]-seen[i-steps]))
+			}
+			time.Sleep(time.Second / steps)
+		}
+		done <- most
+	}()
+	return func() float64 { return <-done }
+}
+
+func TestInACrowdEachLinkCarriesLittleMoreThanItsOwnCopy(t *testing.T) {
+	merging(t, func(w *world) {
+		w.addVideo("v", 90)
+		w.startOrigin()
+		size, busy := float64(len(w.files["v"])), w.site("busy", cacheOf(0))
+		quiet, narrow := w.siteBehind(wide, 1), w.siteBehind(wide, 2, told(32*rate/10))
+		viewers, arrivals := busy.busySite(38, 60)
+		time.Sleep(40 * time.Second)
+
+		viewers = append(viewers, quiet.watch("v", 0), narrow.watch("v", 1))
+		ordinary, ordinaryPort := busy.clientBehind(wide, 3)
+		limited, limitedPort := busy.clientBehind(wide, 4)
+		limitedPeak, narrowPeak := busiestSecond(limitedPort, 90), busiestSecond(narrow.port, 90)
+		viewing, err := limited.Play(w.Context(), "v", client.Options{MaxBitsPerSecond: int64(32 * rate / 10)})
+		w.check(err)
+		defer viewing.Close()
+		w.plays("an ordinary viewer", w.follow(ordinary, "v", 0, 90)())
+		w.check(viewing.Wait())
+		w.smooth(viewers...)
+
+		copies := func(port *fakenet.Port) float64 { return float64(port.Counts().Offered) / size }
+		lan := float64(busy.lan.Multicast.Load()+busy.lan.Unicast.Load()) / size * 90
+		least := merge.Least(append(arrivals, 40, 40), 0, 90, 1)
+		for _, figure := range []struct {
+			what             string
+			got, least, most float64
+		}{
+			{"copies on a viewer's link", copies(ordinaryPort), 1, 1.7},
+			{"copies on the quiet site's link", copies(quiet.port), 1, 1.7},
+			{"the busy LAN, over the least", lan / least, 1, 1.5},
+			{"the busiest second of a viewer with a limit of 3.2", limitedPeak() / float64(rate), 1, 3.2 * 1.05},
+			{"the share that it got by multicast", float64(viewing.Report().MulticastBytes) / size, 0.9, 1},
+			{"its stalls", float64(viewing.Report().Stalls), 0, 0},
+			{"the busiest second of a site with a budget of 3.2", narrowPeak() / float64(rate), 1, 3.2 * 1.05},
+			{"the share that it fetched", float64(narrow.status().Received.Unicast) / size, 0, 0.4},
+		} {
+			w.Logf("%s: %.2f", figure.what, figure.got)
+			w.between(figure.what, figure.got, figure.least, figure.most)
+		}
+	})
+}
+
+func TestBandsTakeOnlySoManyGroups(t *testing.T) {
+	merging(t, func(w *world) {
+		const videos = 8
+		w.serveMany(videos, 40, rate)
+		a := w.site("a", cacheOf(0), func(c *proxy.Config) { c.Groups = netip.MustParsePrefix("239.1.1.0/25") })
+		var viewers []func() client.Report
+		for i := range videos {
+			viewers = append(viewers, a.watch(fmt.Sprint("v", i), float64(i)/50))
+		}
+		time.Sleep(2 * time.Second)
+		// A quarter of so small a range is for bands. So six videos have five groups each, and the rest one.
+		w.between("groups on the LAN", float64(a.lan.Members()), 32, 32)
+		time.Sleep(34 * time.Second)
+		w.between("groups on the LAN, in the last band", float64(a.lan.Members()), videos, videos)
+		w.smooth(viewers...)
+	})
+}
+
+func TestAFullOriginIsNotBypassed(t *testing.T) {
+	merging(t, func(w *world) {
+		w.config.MaxStreams = 1
+		w.serveMany(2, 10, rate)
+		a := w.site("a", cacheOf(0))
+		first := a.watch("v0", 0)
+		time.Sleep(2 * time.Second)
+		if _, err := a.client().Play(w.Context(), "v1", client.Options{}); !wire.IsFull(err) {
+			w.Errorf("a second video is not refused: %v", err)
+		}
+		w.smooth(first, a.watch("v0", 0))
+		w.smooth(a.watch("v1", 1))
+	})
+}
