@@ -38,7 +38,7 @@ func OfSimulation(p allocation.Problem, plan allocation.Plan, run simulate.Resul
 		problem:     p,
 	}
 	if p.Scheme == allocation.Merge {
-		r.Note = "blocks are coarser than the daemons', growing by 15% each, and are not spread"
+		r.Note = "blocks are coarser than the daemons', growing by 15% each, and do not wait for turns"
 	}
 	return r
 }
