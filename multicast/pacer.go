@@ -8,7 +8,7 @@ import (
 // pacer decides which run sends a burst next. It is given the time, and neither sleeps nor locks.
 //
 // A run's bursts are due at its own rate. But runs that fall due together would leave as one long burst, which a
-// shallow queue drops. So the pacer also spaces out the bursts of the whole sender, and those of each stream.
+// shallow queue drops. So the pacer also spaces out the bursts of its whole lane, and those of each stream.
 type pacer struct {
 	line        runHeap
 	spacing     spacing

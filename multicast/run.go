@@ -33,11 +33,11 @@ type run struct {
 	main   bool  // the stream ends with it
 	burst  int64 // the most to read at a time
 
-	// Only the pacer's goroutine touches these.
+	// Only the lane's goroutine touches these.
 	next    int64 // the offset of the next packet
 	starved bool  // the last read found less than a burst ready
 
-	// Guarded by sender.mu.
+	// Guarded by lane.mu.
 	due     time.Time
 	slot    int   // the place in the pacer's heap, or -1
 	counted int64 // its rate in the spacings; zero until it is about to begin
@@ -106,7 +106,7 @@ func (r *run) allowedRate(now time.Time) int64 {
 	return r.rate()
 }
 
-// scratch is the memory that all streams share for making a burst.
+// scratch is the memory that the streams of a lane share for making a burst.
 type scratch struct {
 	data    [maxBurstPackets * PayloadSize]byte
 	packets [maxBurstPackets * (packetSize + sealSize)]byte

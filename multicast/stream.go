@@ -28,7 +28,7 @@ type StreamConfig struct {
 
 // Run is a part of a file, and when to send it.
 type Run struct {
-	// Data is the file. It is read on the goroutine that serves every stream, so rather than wait it should return
+	// Data is the file. It is read on a goroutine that serves many streams, so rather than wait it should return
 	// ErrNotReady. A run's reads never go backwards.
 	Data io.ReaderAt
 	// From is the first packet to send, and End is the offset at which to stop.
@@ -45,18 +45,18 @@ type Run struct {
 
 // Stream is a file on its way to a group.
 type Stream struct {
-	sender  *Sender
+	lane    *lane
 	group   netip.AddrPort
 	linger  time.Duration
 	sockets atomic.Pointer[[]*pathSocket]
 	done    chan struct{}
 	err     error // set before done is closed
 
-	// Only the pacer's goroutine changes these.
+	// Only the lane's goroutine changes these.
 	packer *packer
 	opened time.Time // when it first sent
 
-	// Guarded by sender.mu.
+	// Guarded by lane.mu.
 	runs     map[*run]bool
 	spacing  spacing
 	finished bool
@@ -70,7 +70,7 @@ func (s *Stream) Key() Key { return s.packer.key }
 
 // SetPaths says where to send the stream from now on. With no path it keeps time and sends nothing.
 func (s *Stream) SetPaths(paths []Path) error {
-	sockets, err := s.sender.socketsFor(paths)
+	sockets, err := s.lane.socketsFor(paths)
 	s.sockets.Store(&sockets)
 	return err
 }
@@ -83,40 +83,37 @@ func (s *Stream) add(config Run, main bool) error {
 		return errors.New("a run needs data and a rate")
 	}
 	r := &run{Run: config, stream: s, main: main, next: int64(config.From) * PayloadSize}
-	longest := int64(s.sender.config.Burst) * PayloadSize
+	longest := int64(s.lane.sender.config.Burst) * PayloadSize
 	r.burst = max(PayloadSize, min(bytesIn(maxBurstTime, config.BitsPerSecond), longest))
 
-	s.sender.mu.Lock()
-	defer s.sender.mu.Unlock()
+	s.lane.mu.Lock()
+	defer s.lane.mu.Unlock()
 	if s.finished {
 		return net.ErrClosed
 	}
 	s.runs[r] = true
-	s.sender.pacer.add(r, time.Now())
+	s.lane.pacer.add(r, time.Now())
 	if r.slot == 0 {
-		select {
-		case s.sender.changed <- struct{}{}:
-		default:
-		}
+		s.lane.setAlarm()
 	}
 	return nil
 }
 
 // Stop ends the stream. A burst that is already under way may still read the data and leave.
 func (s *Stream) Stop() {
-	s.sender.mu.Lock()
-	defer s.sender.mu.Unlock()
+	s.lane.mu.Lock()
+	defer s.lane.mu.Unlock()
 	s.finish(nil)
 }
 
-// finish is called with sender.mu held.
+// finish is called with lane.mu held.
 func (s *Stream) finish(err error) {
 	if !s.finished {
 		s.finished, s.err = true, err
 		for r := range s.runs {
-			s.sender.pacer.cancel(r)
+			s.lane.pacer.cancel(r)
 		}
-		delete(s.sender.streams, s)
+		delete(s.lane.streams, s)
 		close(s.done)
 	}
 }

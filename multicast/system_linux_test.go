@@ -52,8 +52,9 @@ func TestTheTTLIsSet(t *testing.T) {
 	l := newLoopback(t)
 	sender := NewSender(SenderConfig{Network: l.Network})
 	defer sender.Close()
-	sockets, err := sender.socketsFor([]Path{l.path})
+	stream, err := sender.Start(StreamConfig{Group: l.channel(0).Group}, l.path)
 	l.check(err)
+	sockets := *stream.sockets.Load()
 	var ttl int
 	l.check(sockets[0].SendSocket.(*sendSocket).raw.Control(func(fd uintptr) {
 		ttl, err = unix.GetsockoptInt(int(fd), unix.IPPROTO_IP, unix.IP_MULTICAST_TTL)

@@ -3,6 +3,7 @@
 package multicast
 
 import (
+	"errors"
 	"log/slog"
 	"net"
 	"net/netip"
@@ -21,3 +22,5 @@ func newSendSocket(conn *net.UDPConn, _ *slog.Logger) (SendSocket, error) {
 func newReceiveSocket(conn *net.UDPConn, source netip.Addr, _ *slog.Logger) (ReceiveSocket, error) {
 	return plainReceiver{conn, source}, nil
 }
+
+func newSystemAlarm() (alarm, error) { return nil, errors.ErrUnsupported }

@@ -149,7 +149,10 @@ func pump(t testing.TB) (sendAndReceive func()) {
 
 	buf := new(scratch)
 	return func() {
-		sender.serve(sender.pacer.line[0].nextDue(), buf)
+		lane := stream.lane
+		lane.mu.Lock()
+		lane.serve(lane.pacer.line[0].nextDue(), buf)
+		lane.mu.Unlock()
 		for got := 0; got < maxBurstPackets*PayloadSize; {
 			got += <-handled
 		}

@@ -8,13 +8,16 @@ import (
 	"os"
 	"time"
 
+	"patchcast/internal/video/units"
+
 	"golang.org/x/sys/unix"
 )
 
-// bareLoop is the least that a sender can do: every 50 ms for each stream, one read, a copy behind empty headers, and
-// one segmented send.
-func bareLoop(path string, streams int) {
-	const header, payload, packets, tick, turns = 12, 1316, 38, 10 * time.Millisecond, 5
+// bareLoop is the least that a sender can do: for each burst of a stream, one read, a copy behind empty headers, and
+// one segmented send. It wakes as seldom as the daemons do.
+func bareLoop(path string, streams, packets int) {
+	const header, payload, turns = 12, 1316, 5
+	tick := rate.Time(units.Bytes(packets*payload)) / turns
 	file := must(os.Open(path))
 	conn := must(net.ListenUDP("udp4", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)}))
 	segment := func(fd uintptr) { check(unix.SetsockoptInt(int(fd), unix.SOL_UDP, unix.UDP_SEGMENT, header+payload)) }
@@ -26,7 +29,7 @@ func bareLoop(path string, streams int) {
 		time.Sleep(time.Until(began.Add(time.Duration(n) * tick)))
 		for s := n % turns; s < streams; s += turns {
 			// As with the daemons, the streams are up to two seconds apart.
-			must(file.ReadAt(data, int64((n/turns+40*s/streams)*len(data))))
+			must(file.ReadAt(data, int64((n/turns+int(2*time.Second/tick)/turns*s/streams)*len(data))))
 			for p := range packets {
 				copy(burst[p*(header+payload)+header:], data[p*payload:][:payload])
 			}

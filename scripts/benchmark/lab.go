@@ -17,6 +17,7 @@ import (
 
 	"patchcast/internal/video/clip"
 	"patchcast/internal/video/units"
+	"patchcast/multicast"
 )
 
 const rate units.Rate = 8e6
@@ -27,12 +28,15 @@ type lab struct {
 	library string
 	file    string   // its one video, v
 	flags   []string // for both daemons
+	addr    string   // of its host
+	enter   []string // the command that runs another there; nil for this host
+	burst   int      // of the daemons and the bare loop
 	scale   int      // divides the larger counts of streams
 	undo    []func()
 }
 
 func newLab(ctx context.Context) *lab {
-	l := &lab{ctx: ctx, library: must(os.MkdirTemp("", "")), scale: 1}
+	l := &lab{ctx: ctx, library: must(os.MkdirTemp("", "")), addr: "127.0.0.1", scale: 1, burst: multicast.DefaultBurst}
 	l.run("ip", "link", "set", "lo", "up", "multicast", "on")
 	l.run("ip", "route", "add", "224.0.0.0/4", "dev", "lo")
 	l.file = filepath.Join(l.library, "v.ts")
@@ -77,7 +81,8 @@ type process struct {
 func (l *lab) start(name string, args ...string) process {
 	log := must(os.Create(filepath.Join(l.dir(), "log")))
 	defer log.Close()
-	cmd := exec.CommandContext(l.ctx, name, args...)
+	words := slices.Concat(l.enter, []string{name}, args)
+	cmd := exec.CommandContext(l.ctx, words[0], words[1:]...)
 	cmd.Stdout = log
 	cmd.Stderr = log
 	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}

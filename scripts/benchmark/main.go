@@ -14,6 +14,8 @@ import (
 	"runtime"
 	"syscall"
 	"time"
+
+	"patchcast/multicast"
 )
 
 var (
@@ -25,14 +27,20 @@ var (
 		"take only the parts that match: throughput, no-offload, "+
 			"encrypt, patches, client, pacing, start-up, indexing, scale",
 	)
-	bare = flag.Int("bare", 0, "be the bare send loop, with this many streams of the file that is named")
+	burst = flag.Int("burst", multicast.DefaultBurst, "the packets in each burst of the bare send loop")
+	bare  = flag.Int("bare", 0, "be the bare send loop, with this many streams of the file that is named")
 )
 
 var parts = []struct {
 	name string
 	run  func(*lab)
 }{
-	{"throughput", func(l *lab) { l.throughput("segmentation offload on") }},
+	{"throughput", func(l *lab) { l.throughput("the defaults") }},
+	{"long-bursts", func(l *lab) {
+		l.burst = multicast.MaxBurst
+		l.flags = []string{"--burst", fmt.Sprint(l.burst)}
+		l.throughput(fmt.Sprint("--burst ", l.burst))
+	}},
 	{"no-offload", func(l *lab) {
 		l.run("ethtool", "-K", "lo", "tx-udp-segmentation", "off")
 		defer l.run("ethtool", "-K", "lo", "tx-udp-segmentation", "on")
@@ -54,7 +62,7 @@ var parts = []struct {
 func main() {
 	flag.Parse()
 	if *bare > 0 {
-		bareLoop(flag.Arg(0), *bare)
+		bareLoop(flag.Arg(0), *bare, *burst)
 	}
 	// Processes are killed when the thread that started them ends.
 	runtime.LockOSThread()

@@ -57,16 +57,17 @@ func (l *lab) throughput(title string) {
 			)
 		}), multicat, nil)
 	}
-	bare := take(paced(many, l.start(os.Args[0], "-bare", fmt.Sprint(many), l.file)))[0]
+	bare := take(paced(many, l.start(os.Args[0], "-bare", fmt.Sprint(many), "-burst", fmt.Sprint(l.burst), l.file)))[0]
 	row(fmt.Sprintf("bare loop, %d streams", many), bare, multicat, nil)
 
-	origin := l.origin("0s")
-	proxy := l.proxy(origin)
-	l.start("patchcast", "load", "--proxy", proxy.url, "--viewers", "50", "--demand", "1000")
+	hosts := l.bridged(3)
+	origin := hosts[0].origin("0s")
+	proxy := hosts[1].proxy(origin)
+	hosts[2].start("patchcast", "load", "--proxy", proxy.url, "--viewers", "50", "--demand", "1000")
 	l.sleep(4 * time.Second)
 	both := take(origin.multicast(50), proxy.multicast(50))
-	row("origin, 50 streams with real viewers", both[0], multicat, nil)
-	row("proxy, relaying those", both[1], multicat, nil)
+	row("origin, 50 streams across a bridge", both[0], multicat, bare)
+	row("proxy, relaying those", both[1], multicat, bare)
 
 	origin = l.origin("0s")
 	origin.hold(many, 2*time.Second)
@@ -78,5 +79,5 @@ func (l *lab) throughput(title string) {
 
 	proxy = l.proxy(l.origin("0s"))
 	proxy.hold(relayed, 4*time.Second)
-	row(fmt.Sprintf("proxy, relaying %d streams", relayed), take(proxy.multicast(relayed))[0], multicat, nil)
+	row(fmt.Sprintf("proxy, relaying %d streams", relayed), take(proxy.multicast(relayed))[0], multicat, bare)
 }

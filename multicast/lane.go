@@ -1,0 +1,147 @@
+package multicast
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"sync"
+	"time"
+)
+
+// lane is a goroutine that paces some of a sender's streams, with sockets of its own. So a sender can use as many cores
+// as it has lanes.
+type lane struct {
+	sender  *Sender
+	alarm   alarm
+	stopped chan struct{}
+
+	mu       sync.Mutex // guards what follows; never held while reading data or sending
+	pacer    pacer
+	streams  map[*Stream]bool
+	sockets  map[Path]*pathSocket
+	lastTick time.Time
+	asleep   bool
+	closed   bool
+}
+
+func newLane(s *Sender) *lane {
+	l := &lane{
+		sender:  s,
+		alarm:   newAlarm(s.config.Network),
+		stopped: make(chan struct{}),
+		pacer:   newPacer(s.config.Burst),
+		streams: make(map[*Stream]bool),
+		sockets: make(map[Path]*pathSocket),
+		asleep:  true,
+	}
+	go l.run()
+	return l
+}
+
+func (l *lane) rate() int64 {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.pacer.spacing.bitsPerSecond
+}
+
+func (l *lane) adopt(s *Stream) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.streams[s] = true
+}
+
+func (l *lane) close() error {
+	l.mu.Lock()
+	l.closed = true
+	l.mu.Unlock()
+	l.alarm.close()
+	<-l.stopped
+
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for stream := range l.streams {
+		stream.finish(nil)
+	}
+	var errs []error
+	for _, socket := range l.sockets {
+		errs = append(errs, socket.Close())
+	}
+	return errors.Join(errs...)
+}
+
+func (l *lane) run() {
+	defer close(l.stopped)
+	buf := new(scratch)
+	for l.alarm.wait() {
+		l.mu.Lock()
+		l.asleep, l.lastTick = false, time.Now()
+		l.serve(l.lastTick, buf)
+		l.asleep = true
+		l.setAlarm()
+		l.mu.Unlock()
+	}
+}
+
+// setAlarm is called with mu held, whenever the first in line may have changed.
+func (l *lane) setAlarm() {
+	if wake, busy := l.pacer.wake(l.lastTick); busy && l.asleep {
+		l.alarm.set(time.Until(wake))
+	}
+}
+
+// serve sends the bursts of one tick. The caller holds mu.
+func (l *lane) serve(now time.Time, buf *scratch) {
+	for r := l.pacer.take(now); r != nil; r = l.pacer.take(now) {
+		l.mu.Unlock()
+		sent, err := r.send(now, buf)
+		l.mu.Lock()
+		if r.stream.finished {
+			continue
+		}
+		l.pacer.sent(r, sent, now)
+		switch {
+		case err == nil:
+			l.pacer.schedule(r, r.nextTurn(now))
+		case !r.main:
+			l.pacer.cancel(r)
+			delete(r.stream.runs, r)
+		case errors.Is(err, io.EOF) && r.stream.linger > 0:
+			l.pacer.cancel(r)
+			time.AfterFunc(r.stream.linger, r.stream.Stop)
+		case errors.Is(err, io.EOF):
+			r.stream.finish(nil)
+		default:
+			r.stream.finish(err)
+		}
+	}
+}
+
+// socketsFor returns a socket for each path that works. A host has few paths, so their sockets stay open.
+func (l *lane) socketsFor(paths []Path) ([]*pathSocket, error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.closed {
+		return nil, net.ErrClosed
+	}
+	var sockets []*pathSocket
+	var errs []error
+	for _, path := range paths {
+		if l.sockets[path] == nil {
+			open := func() (SendSocket, error) { return l.sender.open(path) }
+			socket, err := open()
+			if err != nil {
+				errs = append(errs, fmt.Errorf("multicast from %v: %w", path.Addr, err))
+				continue
+			}
+			l.sockets[path] = &pathSocket{
+				SendSocket: socket,
+				open:       open,
+				sent:       &l.sender.sent,
+				log:        l.sender.config.Log.With("from", path.Addr),
+			}
+		}
+		sockets = append(sockets, l.sockets[path])
+	}
+	return sockets, errors.Join(errs...)
+}
