@@ -10,27 +10,25 @@ import (
 // A run's bursts are due at its own rate. But runs that fall due together would leave as one long burst, which a
 // shallow queue drops. So the pacer also spaces out the bursts of its whole lane, and those of each stream.
 type pacer struct {
-	line        runHeap
-	spacing     spacing
-	longestTick time.Duration
+	line    runHeap
+	spacing spacing
+	burst   int
 }
 
 const (
-	// A tick is the least time between two wake-ups. Waking costs more than sending, so the tick grows with the
-	// sender's rate: by shortestTick for each tickRate, at which that is about one burst.
+	// A tick is the least time between two wake-ups. Waking costs more than sending, so the tick grows with the lane's
+	// rate, and is longest from busyRate on.
 	shortestTick = time.Millisecond
-	tickRate     = 100e6
+	busyRate     = 400e6
 	// tickPerPacket gives the longest tick. A network that can queue long bursts can also queue more of them.
 	tickPerPacket = 250 * time.Microsecond
 )
 
-func newPacer(burst int) pacer {
-	return pacer{longestTick: max(shortestTick, time.Duration(burst)*tickPerPacket)}
-}
+func newPacer(burst int) pacer { return pacer{burst: burst} }
 
 func (p *pacer) tick() time.Duration {
-	tick := time.Duration(float64(shortestTick) * float64(p.spacing.bitsPerSecond) / tickRate)
-	return max(shortestTick, min(tick, p.longestTick))
+	longest := float64(p.burst) * float64(tickPerPacket)
+	return max(shortestTick, time.Duration(longest*min(1, float64(p.spacing.bitsPerSecond)/busyRate)))
 }
 
 // add puts a new run in line. One that begins soon counts at once, so that there is room for it when it does.

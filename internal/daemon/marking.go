@@ -13,6 +13,7 @@ import (
 	"golang.org/x/net/ipv4"
 	"golang.org/x/net/ipv6"
 
+	"patchcast/internal/daemon/quicktcp"
 	"patchcast/internal/wire"
 )
 
@@ -84,12 +85,13 @@ func (s *Server) markAnswer(r *http.Request) {
 		return
 	}
 	c.mark = mark
-	if _, isReal := c.conn.(*net.TCPConn); !isReal {
+	conn, isReal := quicktcp.Plain(c.conn).(*net.TCPConn)
+	if !isReal {
 		return
 	}
 	// A socket may be of either family, and one of IPv6 may carry IPv4. The two lowest bits are ECN's.
-	failed4 := ipv4.NewConn(c.conn).SetTOS(int(mark) << 2)
-	failed6 := ipv6.NewConn(c.conn).SetTrafficClass(int(mark) << 2)
+	failed4 := ipv4.NewConn(conn).SetTOS(int(mark) << 2)
+	failed6 := ipv6.NewConn(conn).SetTrafficClass(int(mark) << 2)
 	if failed4 != nil && failed6 != nil {
 		s.warnUnmarked.Do(func() {
 			s.config.Log.Warn("cannot mark unicast, which goes as best effort", "error", errors.Join(failed4, failed6))

@@ -21,6 +21,7 @@ import (
 	"syscall"
 	"time"
 
+	"patchcast/internal/daemon/quicktcp"
 	"patchcast/internal/wire"
 	"patchcast/internal/wire/byterange"
 )
@@ -78,6 +79,7 @@ func NewServer(listener net.Listener, config Config) (*Server, error) {
 		return nil, fmt.Errorf("--front-ends: %w", err)
 	}
 	config.MaxViewers = cmp.Or(config.MaxViewers, DefaultViewers)
+	listener = quicktcp.Listener(listener)
 	if config.TLS != nil {
 		listener = tls.NewListener(listener, config.TLS)
 	}

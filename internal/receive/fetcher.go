@@ -153,7 +153,14 @@ func (f *fetcher) rest() time.Duration {
 	floor := r.floor()
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return max(tick/2+rand.N(tick), min(f.job.rest(time.Now(), floor), longRest))
+	// Long rests end together, a little early, since a relay has many fetchers and each wake-up is dear.
+	const grid = 2 * tick
+	now := time.Now()
+	rest := min(f.job.rest(now, floor), longRest)
+	if rest > 2*grid {
+		rest = now.Add(rest).Truncate(grid).Sub(now)
+	}
+	return max(tick/2+rand.N(tick), rest)
 }
 
 func (f *fetcher) claimDue(q *request) []byterange.Range {

@@ -76,8 +76,9 @@ func (r *repairs) noteSent(began video.Packet, burst packets) {
 			break
 		}
 		now := time.Now()
+		expired := now.Add(-stripeKept)
 		r.stripes = slices.DeleteFunc(r.stripes, func(s sentStripe) bool {
-			return s.Stripe == stripe || now.Sub(s.at) > stripeKept
+			return s.Stripe == stripe || s.at.Before(expired)
 		})
 		sent := sentStripe{Stripe: stripe, at: now}
 		if count := r.ahead.next(stripe.Len()); count > 0 && r.sendParity(&sent, count, now) {

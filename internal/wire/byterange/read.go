@@ -46,11 +46,12 @@ func readOne(w io.Writer, body io.Reader, got string, r Range, size units.Bytes)
 
 // Copy copies a range of an open file to w, by sendfile where it can. It returns how much it copied, and
 // io.ErrUnexpectedEOF if the file ends too soon.
-func Copy(w io.Writer, file io.ReadSeeker, r Range) (units.Bytes, error) {
-	if _, err := file.Seek(int64(r.From), io.SeekStart); err != nil {
-		return 0, err
+func Copy(w io.Writer, file io.ReaderAt, r Range) (units.Bytes, error) {
+	n, err := io.Copy(w, io.NewSectionReader(file, int64(r.From), int64(r.Len())))
+	if err == nil && units.Bytes(n) < r.Len() {
+		err = io.ErrUnexpectedEOF
 	}
-	return copyAll(w, file, r.Len())
+	return units.Bytes(n), err
 }
 
 func copyAll(w io.Writer, r io.Reader, size units.Bytes) (units.Bytes, error) {

@@ -23,6 +23,7 @@ import (
 // Files only grow or shrink at their end, hashes before data, so their lengths are the whole state. A crash can leave
 // only part of a block, which the next start cuts off.
 type prefixStore struct {
+	files    openFiles
 	dir      string
 	size     units.Bytes
 	identity Identity

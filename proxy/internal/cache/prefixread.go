@@ -29,9 +29,9 @@ func (s *prefixStore) copy(w io.Writer, m video.Manifest, r byterange.Range) (un
 		return 0, nil
 	}
 	var n units.Bytes
-	file, err := os.Open(s.path(m.Version, ".data"))
+	file, done, err := s.files.open(s.path(m.Version, ".data"))
 	if err == nil {
-		defer file.Close()
+		defer done()
 		n, err = byterange.Copy(w, file, r)
 	}
 	if isDamage(err) {

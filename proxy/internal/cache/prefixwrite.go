@@ -104,6 +104,7 @@ func (s *prefixStore) settle(p prefix) {
 			os.Remove(s.path(v, ".hashes")),
 			os.Remove(s.path(v, ".json")),
 		)
+		s.files.forget(s.path(v, ".data"))
 	}
 	for _, err := range errs {
 		if err != nil && !errors.Is(err, fs.ErrNotExist) && s.fullSince.IsZero() {
