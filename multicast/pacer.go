@@ -13,6 +13,7 @@ type pacer struct {
 	line    runHeap
 	spacing spacing
 	burst   int
+	began   time.Time // from which ranks count
 }
 
 const (
@@ -40,7 +41,10 @@ func (p *pacer) add(r *run, now time.Time) {
 }
 
 func (p *pacer) schedule(r *run, due time.Time) {
-	r.due = due
+	if p.began.IsZero() {
+		p.began = due
+	}
+	r.due, r.rank = due, due.Sub(p.began)
 	heap.Push(&p.line, r)
 }
 
@@ -121,7 +125,7 @@ func (s *spacing) note(bytes int, now time.Time, slack time.Duration) {
 type runHeap []*run
 
 func (h runHeap) Len() int           { return len(h) }
-func (h runHeap) Less(i, j int) bool { return h[i].due.Before(h[j].due) }
+func (h runHeap) Less(i, j int) bool { return h[i].rank < h[j].rank }
 
 func (h runHeap) Swap(i, j int) {
 	h[i], h[j] = h[j], h[i]

@@ -39,8 +39,9 @@ type run struct {
 
 	// Guarded by lane.mu.
 	due     time.Time
-	slot    int   // the place in the pacer's heap, or -1
-	counted int64 // its rate in the spacings; zero until it is about to begin
+	rank    time.Duration // due, in a form that is quick to compare
+	slot    int           // the place in the pacer's heap, or -1
+	counted int64         // its rate in the spacings; zero until it is about to begin
 }
 
 func timeOf(bytes, bitsPerSecond int64) time.Duration {

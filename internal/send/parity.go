@@ -2,7 +2,6 @@ package send
 
 import (
 	"io"
-	"slices"
 	"time"
 
 	"patchcast/internal/video"
@@ -76,10 +75,9 @@ func (r *repairs) noteSent(began video.Packet, burst packets) {
 			break
 		}
 		now := time.Now()
-		expired := now.Add(-stripeKept)
-		r.stripes = slices.DeleteFunc(r.stripes, func(s sentStripe) bool {
-			return s.Stripe == stripe || s.at.Before(expired)
-		})
+		for len(r.stripes) > 0 && now.Sub(r.stripes[0].at) > stripeKept {
+			r.stripes = r.stripes[1:]
+		}
 		sent := sentStripe{Stripe: stripe, at: now}
 		if count := r.ahead.next(stripe.Len()); count > 0 && r.sendParity(&sent, count, now) {
 			sent.ahead = count
@@ -90,8 +88,10 @@ func (r *repairs) noteSent(began video.Packet, burst packets) {
 
 // sentStripe returns nil unless all of a stripe has just left. The caller holds mu.
 func (r *repairs) sentStripe(stripe parity.Stripe) *sentStripe {
-	if i := slices.IndexFunc(r.stripes, func(s sentStripe) bool { return s.Stripe == stripe }); i >= 0 {
-		return &r.stripes[i]
+	for i := len(r.stripes) - 1; i >= 0; i-- { // it may have left more than once
+		if r.stripes[i].Stripe == stripe {
+			return &r.stripes[i]
+		}
 	}
 	return nil
 }
