@@ -42,6 +42,15 @@ func BenchmarkUnlike(b *testing.B) {
 	}
 }
 
+// BenchmarkLarge is on one core, which is what an origin with two gives to planning.
+func BenchmarkLarge(b *testing.B) {
+	for _, scheme := range []Scheme{Baseline, Dynamic, Unicast, Merge} {
+		p := unlike(Model{scheme, 0.4, 0.3}, 10_000, 500, 0.1)
+		p.MostPairs, p.Cores = QuickPairs, 1
+		b.Run(string(scheme), func(b *testing.B) { measure(b, p) })
+	}
+}
+
 func measure(b *testing.B, p Problem) {
 	var plan Plan
 	for b.Loop() {

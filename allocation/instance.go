@@ -12,10 +12,11 @@ import (
 
 // instance is a problem in the solvers' terms: classes of proxies, and sizes in grains.
 type instance struct {
-	problem  Problem
-	items    []item
-	counts   []float64 // by class
-	capacity []int     // S_k, at each proxy of a class
+	problem   Problem
+	items     []item
+	counts    []float64 // by class
+	capacity  []int     // S_k, at each proxy of a class
+	withBound bool      // a lower bound is wanted
 }
 
 // item is a video.

@@ -29,6 +29,12 @@ func (in *instance) budget() budget {
 func (in *instance) solvePriced(ctx context.Context) (best grains, bound float64, err error) {
 	budget := in.budget()
 	market := newMarket(in)
+	if len(in.items) >= manyVideos {
+		if err := market.rehearse(ctx, budget.rounds); err != nil {
+			return nil, 0, err
+		}
+		budget.rounds /= 3
+	}
 	least := math.Inf(1)
 	for round := range budget.rounds {
 		if err := market.trade(ctx); err != nil {
@@ -46,8 +52,8 @@ func (in *instance) solvePriced(ctx context.Context) (best grains, bound float64
 		}
 	}
 	best, err = in.polish(ctx, best)
-	if err != nil {
-		return nil, 0, err
+	if err != nil || !in.withBound {
+		return best, 0, err
 	}
 	bound, err = in.lowerBound(ctx, market.best, budget.tolerance)
 	return best, bound, err

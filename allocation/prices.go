@@ -1,6 +1,7 @@
 package allocation
 
 import (
+	"cmp"
 	"context"
 	"math"
 	"slices"
@@ -79,6 +80,37 @@ func (m *market) trade(ctx context.Context) error {
 		m.steps[k] = math.Copysign(size, excess)
 		m.prices[k] *= math.Exp(m.steps[k])
 	}
+	return nil
+}
+
+// manyVideos is how many it takes for a tenth of them to stand for all.
+const manyVideos = 2000
+
+// rehearse finds prices near the right ones, by some rounds among every tenth video in order of demand.
+func (m *market) rehearse(ctx context.Context, rounds int) error {
+	const every, firstStep = 10, 0.1
+	byDemand := slices.Clone(m.items)
+	slices.SortStableFunc(byDemand, func(a, b item) int { return cmp.Compare(a.total, b.total) })
+	sample := &instance{problem: m.problem, counts: m.counts}
+	var all, sampled float64
+	for i, it := range byDemand {
+		all += float64(it.grains)
+		if i%every == every/2 {
+			sample.items = append(sample.items, it)
+			sampled += float64(it.grains)
+		}
+	}
+	for _, capacity := range m.capacity {
+		sample.capacity = append(sample.capacity, int(float64(capacity)*sampled/all))
+	}
+	rehearsal := newMarket(sample)
+	for range rounds {
+		if err := rehearsal.trade(ctx); err != nil {
+			return err
+		}
+	}
+	m.prices = rehearsal.prices
+	m.steps = slices.Repeat([]float64{firstStep}, len(m.steps))
 	return nil
 }
 

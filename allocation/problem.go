@@ -30,6 +30,9 @@ type Problem struct {
 	// Grain is the unit of allocation: this much data at the mean rate of the videos. The last part of a video takes a
 	// whole grain. Default: a 120th of the mean video, or less if a cache is small.
 	Grain time.Duration
+	// MostPairs bounds the videos times the proxies, and with them time and memory. Past it, similar proxies are taken
+	// as one, with their mean cache and demand: see Plan.Clusters. Default: there is no bound.
+	MostPairs int
 	// Cores is the most to keep busy. Default: all.
 	Cores int
 }
@@ -169,4 +172,7 @@ func (p Problem) grain() time.Duration {
 }
 
 // rounding keeps a size that is a whole number of grains from losing or gaining one to floating point.
+// QuickPairs is a Problem.MostPairs with which ten thousand videos are planned in under a minute.
+const QuickPairs = 80_000
+
 const rounding = 1e-6

@@ -16,6 +16,9 @@ type Plan struct {
 	Solver     Solver
 	Grain      time.Duration
 	Videos     []VideoPlan // in the order of the problem's
+	// Clusters is how many classes the proxies were taken as, if Problem.MostPairs was passed. The costs are then
+	// those of the clusters, the bound is estimated from a sample, and the prefixes need not be whole grains.
+	Clusters int
 }
 
 // VideoPlan is one video's part of a plan. Its Cost is in streams of the mean rate, so that the parts add up.
@@ -36,6 +39,9 @@ func Evaluate(ctx context.Context, p Problem, prefixSeconds [][]float64) (Plan, 
 	}
 	if len(prefixSeconds) != len(p.Videos) || slices.ContainsFunc(prefixSeconds, malformed) {
 		return Plan{}, errors.New("each video needs a prefix, of zero or more, at each proxy")
+	}
+	if p.isTooLarge() {
+		return evaluateClustered(ctx, p, prefixSeconds)
 	}
 	plan := Plan{Videos: make([]VideoPlan, len(p.Videos))}
 	mean := p.MeanBitsPerSecond()
@@ -59,10 +65,19 @@ func Solve(ctx context.Context, p Problem, solver Solver) (Plan, error) {
 	if err := p.Validate(); err != nil {
 		return Plan{}, err
 	}
+	if p.isTooLarge() {
+		return solveClustered(ctx, p, solver)
+	}
+	return p.solve(ctx, solver, true)
+}
+
+// solve can do without the lower bound, which may take as long as the plan.
+func (p Problem) solve(ctx context.Context, solver Solver, withBound bool) (Plan, error) {
 	in, classOf, solver, err := choose(p, solver)
 	if err != nil {
 		return Plan{}, err
 	}
+	in.withBound = withBound
 	m, bound, exact, err := in.solve(ctx, solver)
 	if err != nil {
 		return Plan{}, err
@@ -97,8 +112,8 @@ func (in *instance) solve(ctx context.Context, solver Solver) (m grains, bound f
 		return m, bound, false, err
 	}
 	m, err = in.reallocate(ctx, in.nothing(), in.all(), (*item).leastCost)
-	if err != nil || solver == Exact {
-		return m, 0, true, err
+	if err != nil || solver == Exact || !in.withBound {
+		return m, 0, solver == Exact, err
 	}
 	bound, err = in.prove(ctx)
 	return m, bound, false, err

@@ -93,25 +93,10 @@ func (p *planner) run(ctx context.Context, meter *meter) {
 		case err != nil:
 			p.log.Error("cannot solve a plan, so the present one stays", "error", err)
 		case d.Adopted:
-			p.log.Info(
-				"adopted a plan",
-				"number",
-				d.Number,
-				"solver",
-				d.Solver,
-				"cost",
-				d.Cost,
-				"lower_bound",
-				d.LowerBound,
-				"saves",
-				d.Saves,
-				"moves",
-				d.Moves,
-				"videos_left_out",
-				d.LeftOut,
-				"took",
-				time.Since(began),
-			)
+			p.log.Info("adopted a plan",
+				"number", d.Number, "solver", d.Solver, "clusters", d.Clusters,
+				"cost", d.Cost, "lower_bound", d.LowerBound,
+				"saves", d.Saves, "moves", d.Moves, "took", time.Since(began))
 		default:
 			p.log.Debug("kept the plan", "saves", d.Saves, "moves", d.Moves, "took", time.Since(began))
 		}

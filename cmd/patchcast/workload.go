@@ -62,8 +62,19 @@ func (f *planFlags) solve(ctx context.Context, line *kong.Context, readLog logRe
 	if allocation.Solver(f.Solver) == allocation.Exact {
 		s.problem = s.problem.Apart()
 	}
+	if allocation.Solver(f.Solver) == allocation.Auto {
+		s.problem.MostPairs = quickPairs(s.problem)
+	}
 	s.plan, err = allocation.Solve(ctx, s.problem, allocation.Solver(f.Solver))
 	return s, err
+}
+
+// quickPairs lets a person wait somewhat longer for an exact answer than an origin does.
+func quickPairs(p allocation.Problem) int {
+	if len(p.Videos)*len(p.Proxies) <= 3*allocation.QuickPairs {
+		return 0
+	}
+	return allocation.QuickPairs
 }
 
 // checkForm refuses a flag that a file would overrule.

@@ -88,10 +88,10 @@ func (l *lab) manyProxies(proxies, count int) {
 	ctx, stop := context.WithCancel(l.ctx)
 	var reporting sync.WaitGroup
 	for k := range proxies {
-		reporting.Go(func() { report(ctx, origin, k, videos) })
+		reporting.Go(func() { report(ctx, origin, k, proxies, videos) })
 	}
 	l.sleep(3 * time.Second)
-	const watched = 55 * time.Second
+	const watched = 58 * time.Second
 	before := cpu(origin.process)
 	pacing := watch(origin.hold(10, time.Second))
 	l.sleep(watched)
@@ -119,7 +119,7 @@ func solveTimes(log string) (times []time.Duration) {
 	return times
 }
 
-func report(ctx context.Context, origin *daemon, k int, videos []video.Manifest) {
+func report(ctx context.Context, origin *daemon, k, proxies int, videos []video.Manifest) {
 	random := rand.New(rand.NewPCG(uint64(k), 0))
 	r := wire.Report{
 		Proxy:    fmt.Sprint("site", k),
@@ -130,6 +130,9 @@ func report(ctx context.Context, origin *daemon, k int, videos []video.Manifest)
 	time.Sleep(rand.N(wire.ReportInterval))
 	for ticks := time.Tick(wire.ReportInterval); ctx.Err() == nil; <-ticks {
 		r.Requests = map[video.Version]int64{videos[int(math.Pow(float64(len(videos)), random.Float64()))-1].Version: 1}
+		for i := k; i < len(videos) && r.Catalog == ""; i += proxies {
+			r.Requests[videos[i].Version]++ // so that every video is wanted somewhere
+		}
 		if directions, err := origin.Report(ctx, r); err == nil {
 			r.Catalog, r.HeldAll = directions.Catalog, nil
 			if directions.Plan != nil {

@@ -1,7 +1,6 @@
 package control
 
 import (
-	"cmp"
 	"context"
 	"maps"
 	"math"
@@ -24,8 +23,6 @@ const (
 	doubt = 1.5
 	// forgetAfter is how long a proxy that has gone is remembered.
 	forgetAfter = 30 * 24 * time.Hour
-	// mostPairs bounds the videos times the proxies in one problem, and with them its time and memory.
-	mostPairs = 100_000
 )
 
 // Decision says what a replan found. It is zero if there was nothing to solve.
@@ -37,8 +34,8 @@ type Decision struct {
 	Stream           units.Rate // the rate of one
 	// Saves is the traffic that the plan surely saves within the horizon, and Moves is what adopting it would fetch.
 	Saves, Moves units.Bytes
-	// LeftOut counts the least wanted videos, which keep their prefixes because the problem would be too large.
-	LeftOut int
+	// Clusters is how many classes the sites were taken as, if they were too many to plan one by one.
+	Clusters int
 }
 
 // survey is a copy of what one replan needs.
@@ -48,7 +45,6 @@ type survey struct {
 	problem allocation.Problem
 	places  []int     // of the problem's videos on the shelf
 	spreads []float64 // of their rates
-	leftOut []int
 }
 
 type surveyed struct {
@@ -77,7 +73,7 @@ func (l *Loop) Replan(ctx context.Context, now time.Time) (Decision, error) {
 		Cost:       solved.Cost,
 		LowerBound: solved.LowerBound,
 		Stream:     stream,
-		LeftOut:    len(v.leftOut),
+		Clusters:   solved.Clusters,
 	}
 	plans := make([][]units.Bytes, len(v.sites))
 	for k, s := range v.sites {
@@ -87,9 +83,6 @@ func (l *Loop) Replan(ctx context.Context, now time.Time) (Decision, error) {
 			if solved.Videos[n].PrefixSeconds[k] == v.problem.Videos[n].Seconds {
 				wish[i] = v.shelf.videos[i].Size
 			}
-		}
-		for _, i := range v.leftOut {
-			wish[i] = s.plan[i]
 		}
 		// Room that the solver has no use for keeps what is there.
 		plans[k] = fit(v.shelf.videos, s.capacity, nil, wish, s.plan)
@@ -126,9 +119,10 @@ func (l *Loop) survey(now time.Time) *survey {
 	v := &survey{
 		shelf: l.shelf,
 		problem: allocation.Problem{
-			Model: l.config.Model,
-			Grain: l.config.Grain,
-			Cores: max(1, runtime.GOMAXPROCS(0)/2),
+			Model:     l.config.Model,
+			Grain:     l.config.Grain,
+			MostPairs: allocation.QuickPairs,
+			Cores:     max(1, runtime.GOMAXPROCS(0)/2),
 		},
 	}
 	totals := make([]float32, len(l.shelf.videos))
@@ -145,17 +139,9 @@ func (l *Loop) survey(now time.Time) *survey {
 	if len(v.places) == 0 {
 		return nil
 	}
-	slices.SortStableFunc(v.places, func(a, b int) int { return cmp.Compare(totals[b], totals[a]) })
-	most := min(len(v.places), max(1, mostPairs/len(sites)))
-	v.places, v.leftOut = v.places[:most], v.places[most:]
-
 	for _, s := range sites {
-		room := s.capacity
-		for _, i := range v.leftOut {
-			room -= s.plan[i]
-		}
 		v.sites = append(v.sites, surveyed{s, s.capacity, s.plan})
-		v.problem.Proxies = append(v.problem.Proxies, allocation.Proxy{CacheBytes: float64(max(0, room))})
+		v.problem.Proxies = append(v.problem.Proxies, allocation.Proxy{CacheBytes: float64(s.capacity)})
 	}
 	for _, i := range v.places {
 		m := l.shelf.videos[i]

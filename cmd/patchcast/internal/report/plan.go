@@ -20,6 +20,8 @@ type Plan struct {
 	Cost       float64           `json:"cost"`
 	LowerBound float64           `json:"lower_bound"`
 	Solver     allocation.Solver `json:"solver"`
+	// Clusters is how many classes the proxies were taken as, if they were too many to plan one by one.
+	Clusters int `json:"clusters,omitempty"`
 	Comparison
 	GrainSeconds   float64 `json:"grain_seconds"`
 	JoinsPerMinute float64 `json:"joins_per_minute"`
@@ -62,6 +64,7 @@ func OfPlan(p allocation.Problem, plan allocation.Plan) Plan {
 	r := Plan{
 		Cost:         plan.Cost,
 		LowerBound:   plan.LowerBound,
+		Clusters:     plan.Clusters,
 		Solver:       plan.Solver,
 		Comparison:   compare(p, plan.Cost),
 		GrainSeconds: plan.Grain.Seconds(),
@@ -133,6 +136,9 @@ func (r Plan) Print(w io.Writer) error {
 			figure(r.LowerBound),
 			100*(1-r.LowerBound/r.Cost),
 		)
+	}
+	if r.Clusters > 0 {
+		quality = fmt.Sprintf("%s, going by a sample; similar proxies were taken as %d clusters", quality, r.Clusters)
 	}
 	fmt.Fprintf(table, "Solver\t%s, with a grain of %s: %s\n", r.Solver, clock(r.GrainSeconds), quality)
 	if r.JoinsPerMinute > 0 {

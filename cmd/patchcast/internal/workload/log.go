@@ -24,7 +24,7 @@ const (
 	mostLine     = 64 << 10
 	mostRows     = 20_000_000
 	mostReplayed = 5_000_000
-	mostPairs    = 2_000_000 // of a site and a video
+	mostPairs    = 10_000_000 // of a site and a video
 	mostName     = 4096
 )
 
