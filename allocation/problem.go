@@ -22,6 +22,9 @@ type Proxy struct {
 	RequestsPerMinute []float64 // at each proxy of the class, for each video
 }
 
+// QuickPairs is a Problem.MostPairs with which ten thousand videos are planned in under a minute.
+const QuickPairs = 80_000
+
 // Problem is a library, and the proxies that want it.
 type Problem struct {
 	Model
@@ -172,7 +175,4 @@ func (p Problem) grain() time.Duration {
 }
 
 // rounding keeps a size that is a whole number of grains from losing or gaining one to floating point.
-// QuickPairs is a Problem.MostPairs with which ten thousand videos are planned in under a minute.
-const QuickPairs = 80_000
-
 const rounding = 1e-6

@@ -51,7 +51,8 @@ const moment = 50 * time.Millisecond
 // throttle gives the fetches from a proxy what multicast leaves of a rate.
 type throttle struct {
 	*upstream.Daemon
-	rate units.Rate
+	rate   units.Rate
+	charge float64 // for each byte of multicast
 
 	mu   sync.Mutex    // guards what follows
 	free time.Time     // when the link next is
@@ -59,8 +60,13 @@ type throttle struct {
 }
 
 // newThrottle begins with a moment taken, for the manifest and the first hashes.
-func newThrottle(proxy *upstream.Daemon, rate units.Rate) *throttle {
-	return &throttle{Daemon: proxy, rate: rate, free: time.Now().Add(moment), kept: moment}
+func newThrottle(proxy *upstream.Daemon, link shares) *throttle {
+	t := &throttle{Daemon: proxy, rate: link.payload, charge: 1, free: time.Now().Add(moment), kept: moment}
+	if link.bands > 0 {
+		// A second may hold a burst more than its share of each band. A smaller link has no room to allow for that.
+		t.charge = 1.15
+	}
+	return t
 }
 
 func (t *throttle) Fetch(ctx context.Context, w io.Writer, m video.Manifest, ranges ...byterange.Range) error {
@@ -87,13 +93,12 @@ func (t *throttle) Take(ctx context.Context, wanted units.Bytes) (units.Bytes, e
 
 // heard takes the link for what has come by multicast. If that alone is too much, fetching still goes on.
 func (t *throttle) heard(n units.Bytes) {
-	// A second may hold a burst more than its share of a stream, and the fetch that was on its way.
-	const mostOwed, unevenness = 500 * time.Millisecond, 1.15
+	const mostOwed = 500 * time.Millisecond
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.kept = 0 // a stream's bursts are all the unevenness that the link should have to bear
 	if wait := max(time.Until(t.free), 0); wait < mostOwed {
-		t.free = time.Now().Add(wait + t.rate.Time(units.Bytes(unevenness*float64(n))))
+		t.free = time.Now().Add(wait + t.rate.Time(units.Bytes(t.charge*float64(n))))
 	}
 }
 

@@ -116,7 +116,7 @@ func (c *Client) play(ctx context.Context, config receive.PlaybackConfig, option
 		if err != nil {
 			return nil, err
 		}
-		source := newThrottle(c.proxy, link.payload)
+		source := newThrottle(c.proxy, link)
 		config.Source, config.Throttled = source, true
 		request.Unicast = request.Unicast || !link.stream
 		request.Reserve = link.reserve

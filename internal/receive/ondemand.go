@@ -94,7 +94,9 @@ func (s *Subscription) tellWants(ctx context.Context) time.Time {
 	answer, err := r.Want(ctx, leg.Wants)
 	itinerary.told = err == nil
 	for _, b := range answer.Blocks {
-		r.Rush(r.config.Video.BlockPackets(b))
+		if m := r.config.Video; b >= 0 && b < m.Blocks() {
+			r.Rush(m.BlockPackets(b))
+		}
 	}
 	return leg.Ends
 }

@@ -34,15 +34,15 @@ func stopAll(streams []*Stream) {
 	}
 }
 
-// describeBands is called with mu held.
+// describeBands leaves out the groups if the bands have none yet. The caller holds mu.
 func (mg *Merger) describeBands() (bands []wire.Band) {
-	for i, stream := range mg.bands {
-		bands = append(bands, wire.Band{
-			From:  mg.scheduler.Bands()[i],
-			Group: stream.group.addr,
-			SSRC:  stream.SSRC(),
-			Key:   stream.Key(),
-		})
+	edges := mg.scheduler.Bands()
+	for i := range edges.Len() {
+		band := wire.Band{From: edges[i]}
+		if mg.bands != nil {
+			band.Group, band.SSRC, band.Key = mg.bands[i].group.addr, mg.bands[i].SSRC(), mg.bands[i].Key()
+		}
+		bands = append(bands, band)
 	}
 	return bands
 }

@@ -17,7 +17,8 @@ import (
 type member struct {
 	merger *Merger
 	path   multicast.Path
-	// inBands is false for one who hears the whole stream on one group. Else it takes up to width groups.
+	// inBands is false for one who hears the whole stream on one group. Else it takes up to width groups, which is
+	// none for one within the daemon.
 	inBands bool
 	width   int
 	// cost, if set, gives what a multicast to some listeners costs in unicasts.
@@ -37,8 +38,10 @@ func (m *member) join() (*wire.Stream, error) {
 	defer mg.mu.Unlock()
 	if !m.inBands {
 		m.listenTo(mg.whole)
-	} else if err := mg.startBands(); err != nil {
-		return nil, err
+	} else if m.width > 0 {
+		if err := mg.startBands(); err != nil {
+			return nil, err
+		}
 	}
 	described := mg.whole.Describe(0, m.path, time.Now())
 	described.OnDemand, described.StartsIn, described.Listeners = true, 0, mg.members
@@ -48,13 +51,12 @@ func (m *member) join() (*wire.Stream, error) {
 	return described, nil
 }
 
-// listenTo replaces the streams that are sent the member's way, and reports whether any is new. The caller holds mu.
-func (m *member) listenTo(streams ...*Stream) (hasNew bool) {
+// listenTo replaces the streams that are sent the member's way. The caller holds mu.
+func (m *member) listenTo(streams ...*Stream) {
 	listeners := make(map[*Stream]*Listener)
 	for _, stream := range streams {
 		if listeners[stream] = m.listeners[stream]; listeners[stream] == nil {
 			listeners[stream] = stream.Listen(m.path, m.merger.blocks)
-			hasNew = true
 		}
 	}
 	for stream, listener := range m.listeners {
@@ -63,7 +65,6 @@ func (m *member) listenTo(streams ...*Stream) (hasNew bool) {
 		}
 	}
 	m.listeners = listeners
-	return hasNew
 }
 
 func (m *member) leave() {
@@ -151,12 +152,16 @@ func (m *member) hear(wants wire.Wants, now merge.Time) bool {
 		return false
 	}
 	bands = slices.DeleteFunc(bands, func(band merge.Band) bool { return !slices.Contains(wants.Bands, band) })
+	hearsMore := slices.ContainsFunc(bands, func(band merge.Band) bool { return !m.Hears(band) })
 	mg.scheduler.Hear(&m.Member, now, wants.Limited, bands...)
-	var streams []*Stream
-	for _, band := range bands {
-		streams = append(streams, mg.bands[band])
+	if m.width > 0 {
+		var streams []*Stream
+		for _, band := range bands {
+			streams = append(streams, mg.bands[band])
+		}
+		m.listenTo(streams...)
 	}
-	return m.listenTo(streams...)
+	return hearsMore
 }
 
 // mostBlocks returns how many the video can have by now. That bounds the memory that a want of an event's can take.

@@ -77,7 +77,8 @@ func (ms *Mergers) AdmitOn(path multicast.Path, m video.Manifest, request wire.L
 
 	joined := &member{merger: mg, path: path, cost: ms.Cost}
 	isWithin := !path.Addr.IsValid() // and so it takes no group
-	joined.inBands = request.Bands > 0 && (isWithin || !request.OnDemand || ms.hasRoomForBands(m, request.Bands))
+	hasRoom := isWithin || !request.OnDemand || ms.hasRoomForBands(m, request.Bands)
+	joined.inBands = request.Bands > 0 && !m.Live && hasRoom
 	if joined.inBands && !isWithin {
 		joined.width = min(request.Bands, wire.MostBands)
 		ms.widen(mg, joined.width)

@@ -31,6 +31,7 @@ func (l *lab) bridged(count int) (hosts []*lab) {
 		l.run("ip", "link", "set", port, "master", "br0", "up")
 		for _, command := range [][]string{
 			{"ip", "address", "add", host.addr + "/24", "dev", "eth0"},
+			{"ethtool", "-K", "eth0", "tx-udp-segmentation", l.offload},
 			{"ip", "link", "set", "eth0", "up"},
 			{"ip", "route", "add", "224.0.0.0/4", "dev", "eth0"},
 		} {

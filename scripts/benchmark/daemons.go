@@ -28,7 +28,8 @@ type daemon struct {
 var readyLine = regexp.MustCompile(`is ready" listen=(\S+)`)
 
 func (l *lab) daemon(name string, args ...string) *daemon {
-	d := &daemon{lab: l, process: l.start(name, slices.Concat([]string{"--listen", l.addr + ":0", "--open"}, l.flags, args)...)}
+	listen := []string{"--listen", l.addr + ":0", "--open"}
+	d := &daemon{lab: l, process: l.start(name, slices.Concat(listen, l.flags, args)...)}
 	for d.url == "" {
 		l.sleep(10 * time.Millisecond)
 		said := string(must(os.ReadFile(d.log)))

@@ -30,13 +30,14 @@ type lab struct {
 	flags   []string // for both daemons
 	addr    string   // of its host
 	enter   []string // the command that runs another there; nil for this host
+	offload string   // "on" or "off", for segmentation on a bridge's hosts
 	burst   int      // of the daemons and the bare loop
 	scale   int      // divides the larger counts of streams
 	undo    []func()
 }
 
 func newLab(ctx context.Context) *lab {
-	l := &lab{ctx: ctx, library: must(os.MkdirTemp("", "")), addr: "127.0.0.1", scale: 1, burst: multicast.DefaultBurst}
+	l := &lab{ctx: ctx, library: must(os.MkdirTemp("", "")), addr: "127.0.0.1", offload: "on", scale: 1, burst: multicast.DefaultBurst}
 	l.run("ip", "link", "set", "lo", "up", "multicast", "on")
 	l.run("ip", "route", "add", "224.0.0.0/4", "dev", "lo")
 	l.file = filepath.Join(l.library, "v.ts")

@@ -44,7 +44,7 @@ var parts = []struct {
 	{"no-offload", func(l *lab) {
 		l.run("ethtool", "-K", "lo", "tx-udp-segmentation", "off")
 		defer l.run("ethtool", "-K", "lo", "tx-udp-segmentation", "on")
-		l.scale = 5
+		l.scale, l.offload = 5, "off"
 		l.throughput("segmentation offload off, with a fifth of the larger counts of streams")
 	}},
 	{"encrypt", func(l *lab) {

@@ -2,11 +2,13 @@ package fake
 
 import (
 	"fmt"
+	"io"
 	"math/rand/v2"
 	"net/netip"
 	"testing"
 	"time"
 
+	"patchcast/allocation"
 	"patchcast/client"
 	"patchcast/internal/fakenet"
 	"patchcast/internal/schedule/merge"
@@ -116,5 +118,41 @@ func TestAFullOriginIsNotBypassed(t *testing.T) {
 		}
 		w.smooth(first, a.watch("v0", 0))
 		w.smooth(a.watch("v1", 1))
+	})
+}
+
+// The patch of the first, and the opening of the second, get only what the streams leave.
+func TestAViewerAtTheEdgeOfItsRateDoesNotStall(t *testing.T) {
+	for scheme, most := range map[allocation.Scheme]float64{allocation.Dynamic: 2.15, allocation.Merge: 3.2} {
+		eachOf(t, []allocation.Scheme{scheme}, func(w *world) {
+			w.serve(20, 15)
+			a := w.site("a")
+			others, _ := a.busySite(30, 14)
+			time.Sleep(12 * time.Second)
+			viewing := a.play(client.Options{MaxBitsPerSecond: int64(most * float64(rate))})
+			_, err := io.Copy(io.Discard, viewing)
+			if r := viewing.Report(); err != nil || r.Stalls > 0 || r.MulticastBytes == 0 {
+				w.Errorf("%+v: %v", r, err)
+			}
+			w.smooth(others...)
+		})
+	}
+}
+
+func TestAnEventIsNeverOfferedInBands(t *testing.T) {
+	merging(t, func(w *world) {
+		w.startStudio()
+		a := w.site("a")
+		defer w.encoder("e", 30, rate).publish(0, toTheEnd, nil)()
+		time.Sleep(2 * time.Second)
+		viewing, err := a.client().Play(w.Context(), "e", client.Options{MaxBitsPerSecond: int64(5 * rate)})
+		w.check(err)
+		defer viewing.Close()
+		time.Sleep(3 * time.Second)
+		a.stop() // so that the viewer asks for a lease again, as it would for any video
+		a.start()
+		_, err = io.Copy(io.Discard, viewing)
+		w.check(err)
+		w.between("seconds by multicast", inSeconds(viewing.Report().MulticastBytes), 20, 30)
 	})
 }

@@ -59,6 +59,9 @@ type hearing struct {
 	claims []*claim
 }
 
+// mostClaims is the most that one member can have in a band. It fetches whatever else it lacks, when that is overdue.
+const mostClaims = 1024
+
 type claim struct {
 	blocks Blocks
 	zero   Time // when block 0 would be due; the lower, the more urgent
@@ -183,7 +186,7 @@ func (s *Scheduler) Add(m *Member, now, since Time, wants ...Want) (refused []vi
 	for _, w := range slices.Backward(wants) {
 		for band := s.edges.Of(w.Blocks.From); band <= s.edges.Of(w.Blocks.To-1); band++ {
 			h, blocks := m.heard[band], w.Blocks.Clip(s.edges.Blocks(band))
-			if h == nil || blocks.Empty() {
+			if h == nil || blocks.Empty() || len(h.claims) >= mostClaims {
 				continue
 			}
 			c := &claim{blocks: blocks, zero: w.Due - s.offset(w.Blocks.From), since: max(since, h.since)}

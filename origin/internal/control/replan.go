@@ -40,11 +40,12 @@ type Decision struct {
 
 // survey is a copy of what one replan needs.
 type survey struct {
-	shelf   *shelf
-	sites   []surveyed
-	problem allocation.Problem
-	places  []int     // of the problem's videos on the shelf
-	spreads []float64 // of their rates
+	shelf       *shelf
+	sites       []surveyed
+	problem     allocation.Problem
+	places      []int     // of the problem's videos on the shelf
+	spreads     []float64 // of their rates
+	isClustered bool      // once it has been solved
 }
 
 type surveyed struct {
@@ -75,6 +76,7 @@ func (l *Loop) Replan(ctx context.Context, now time.Time) (Decision, error) {
 		Stream:     stream,
 		Clusters:   solved.Clusters,
 	}
+	v.isClustered = solved.Clusters > 0
 	plans := make([][]units.Bytes, len(v.sites))
 	for k, s := range v.sites {
 		wish := make([]units.Bytes, len(s.plan))
@@ -201,6 +203,9 @@ func (v *survey) sureSaving(ctx context.Context, plans [][]units.Bytes) (float64
 	worst := slices.Repeat([]float64{math.Inf(1)}, len(v.places))
 	for _, sign := range []float64{-1, +1} {
 		p := v.problem
+		if v.isClustered {
+			p.MostPairs /= 2 // these four evaluations would else take a third as long as the plan
+		}
 		p.Proxies = slices.Clone(p.Proxies)
 		for k, proxy := range p.Proxies {
 			p.Proxies[k].RequestsPerMinute = make([]float64, len(v.places))

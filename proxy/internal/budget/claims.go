@@ -100,7 +100,11 @@ func (c *Claim) Borrow(most int, each units.Rate) (streams int, isShort bool) {
 	defer l.mu.Unlock()
 	c.borrowed, streams = 0, most
 	if limit := l.control.limit(); limit > 0 {
-		spare := limit - l.claimed(time.Now())
+		// Every relay asks several times a second, and to reckon the claims takes as long as there are relays.
+		if now := time.Now(); now.Sub(l.reckoned.at) > tick {
+			l.reckoned.at, l.reckoned.claimed = now, l.claimed(now)
+		}
+		spare := limit - l.reckoned.claimed
 		for _, other := range l.claims {
 			spare -= other.borrowed
 		}

@@ -56,9 +56,14 @@ type Link struct {
 	log        *slog.Logger
 	logRefusal rate.Sometimes
 
-	mu         sync.Mutex // guards what follows; taken before the gate's lock
-	control    controller
-	claims     []*Claim        // the oldest first
+	mu      sync.Mutex // guards what follows; taken before the gate's lock
+	control controller
+	claims  []*Claim // the oldest first
+	// reckoned is what the claims took a moment ago.
+	reckoned struct {
+		at      time.Time
+		claimed units.Rate
+	}
 	awaited    map[*fetch]bool // by viewers
 	lastWanted time.Time
 	roundTrip  time.Duration
