@@ -37,7 +37,8 @@ type lab struct {
 }
 
 func newLab(ctx context.Context) *lab {
-	l := &lab{ctx: ctx, library: must(os.MkdirTemp("", "")), addr: "127.0.0.1", offload: "on", scale: 1, burst: multicast.DefaultBurst}
+	l := &lab{ctx: ctx, library: must(os.MkdirTemp("", "")), addr: "127.0.0.1", scale: 1}
+	l.offload, l.burst = "on", multicast.DefaultBurst
 	l.run("ip", "link", "set", "lo", "up", "multicast", "on")
 	l.run("ip", "route", "add", "224.0.0.0/4", "dev", "lo")
 	l.file = filepath.Join(l.library, "v.ts")

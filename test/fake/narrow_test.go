@@ -205,7 +205,7 @@ func TestTheFillYieldsToAViewer(t *testing.T) {
 				w.between("Mb/s of fill beside the viewer", fill, 1.5, 10)
 				w.between("percent lost", lost(l.port), 0, 2)
 				time.Sleep(3 * time.Second)
-				w.between("Mb/s of fill on the idle link", offered(l.port, 4)/1e6, 6, 11)
+				w.between("Mb/s of fill on the idle link", offered(l.port, 8)/1e6, 6, 11)
 			})
 		})
 	}
