@@ -13,7 +13,7 @@ import (
 )
 
 type completion struct {
-	Shell string `arg:"" enum:"bash,zsh,fish" help:"One of ${enum}."`
+	Shell string `type:"name" arg:"" enum:"bash,zsh,fish" help:"One of ${enum}."`
 }
 
 // Help adds to the command's help.

@@ -64,7 +64,7 @@ func (p *play) Run(ctx context.Context, root *commands, line *kong.Context) (err
 	// A player in the configuration is only for when there is nowhere else to go.
 	typed := func(step *kong.Path) bool { return step.Flag != nil && step.Flag.Name == "player" && !step.Resolved }
 	if (p.Output != nil || p.Serve != nil) && slices.ContainsFunc(line.Path, typed) {
-		return errors.New("--player, -o and --serve are three places for the video to go: give one")
+		return cli.Usagef("--player, -o and --serve are three places for the video to go: give one")
 	}
 	if p.Output != nil && p.Report != "" && sameOutput(*p.Output, p.Report) {
 		return errors.New("-o and --report name the same place: give each its own")

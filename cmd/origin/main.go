@@ -3,7 +3,6 @@ package main
 
 import (
 	"context"
-	"errors"
 	"net/netip"
 	"strings"
 	"time"
@@ -41,7 +40,7 @@ func (c *command) Run(ctx context.Context) error {
 		return err
 	}
 	if c.Replan < 100*time.Millisecond || c.HalfLife < 100*time.Millisecond {
-		return errors.New("--replan and --half-life must be at least 100ms")
+		return cli.Usagef("--replan and --half-life must be at least 100ms")
 	}
 	publishToken, err := cli.Token("--publish-token-file", c.PublishTokenFile)
 	if err != nil {

@@ -97,7 +97,7 @@ func (l *loadCommand) arrivals(videos []video.Manifest) ([]load.Arrival, error) 
 	case len(videos) == 0:
 		return nil, errors.New("the library is empty: make one with --make-library, and give it to the origin")
 	case l.Log != "" && (l.Viewers > 0 || l.Duration > 0):
-		return nil, errors.New("--log has the viewers, so --viewers and --duration contradict it")
+		return nil, cli.Usagef("--log has the viewers, so --viewers and --duration contradict it")
 	case l.Log != "":
 		log, err := workload.ReadLog(l.Log, l.TimeFormat)
 		if err != nil {
@@ -105,9 +105,9 @@ func (l *loadCommand) arrivals(videos []video.Manifest) ([]load.Arrival, error) 
 		}
 		return load.Logged(video.NewCatalog(videos), log, l.Site)
 	case l.Site != "":
-		return nil, errors.New("--site is for a --log")
+		return nil, cli.Usagef("--site is for a --log")
 	case l.Demand <= 0 || l.Zipf < -10 || l.Zipf > 1:
-		return nil, errors.New("--demand must be above 0, and --zipf from -10 to 1")
+		return nil, cli.Usagef("--demand must be above 0, and --zipf from -10 to 1")
 	case l.Viewers > mostViewers || l.Viewers == 0 && l.Demand*l.Duration.Minutes() > mostViewers:
 		return nil, errors.New("that is over a million viewers: give fewer, or use simulate")
 	case l.Viewers == 0 && l.Duration == 0:

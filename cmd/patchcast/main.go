@@ -34,7 +34,7 @@ func main() {
 
 type demoCommand struct {
 	Files  []string `arg:"" optional:"" name:"file" help:"Videos to play. Default: a built-in clip."`
-	Scheme string   `default:"dynamic" enum:"baseline,dynamic,unicast,merge" placeholder:"NAME" help:"One of ${enum} (${default})."`
+	Scheme string   `type:"name" default:"dynamic" enum:"baseline,dynamic,unicast,merge" placeholder:"NAME" help:"One of ${enum} (${default})."`
 	Live   bool     `help:"Show a live event, from a built-in encoder."`
 	Keep   bool     `help:"Go on with more viewers until stopped, to look at the pages and to play."`
 }
@@ -54,7 +54,7 @@ func (d *demoCommand) Run(ctx context.Context) error {
 type figuresCommand struct {
 	Out    string `required:"" placeholder:"DIR" help:"The folder for the pictures, and the CSV beside each."`
 	From   string `placeholder:"FILE" help:"Draw just this CSV file, which has the columns of the others."`
-	Format string `default:"svg" enum:"svg,png" placeholder:"NAME" help:"One of ${enum} (${default})."`
+	Format string `type:"name" default:"svg" enum:"svg,png" placeholder:"NAME" help:"One of ${enum} (${default})."`
 }
 
 func (f *figuresCommand) Run(ctx context.Context) error {

@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -19,7 +18,7 @@ import (
 // planFlags are those that plan and simulate share.
 type planFlags struct {
 	cli.Model
-	Solver string `default:"auto" placeholder:"NAME" help:"auto, exact, symmetric, classes, priced or per-proxy (${default})."`
+	Solver string `type:"name" default:"auto" placeholder:"NAME" help:"auto, exact, symmetric, classes, priced or per-proxy (${default})."`
 	JSON   bool   `help:"Print JSON, for scripts."`
 
 	Videos  int            `group:"The paper's workload" default:"100" placeholder:"N" help:"How many videos (${default})."`
@@ -91,7 +90,7 @@ func (f *planFlags) checkForm(line *kong.Context) error {
 			slices.Contains([]string{"videos", "zipf", "proxies", "demand", "duration", "seed"}, flag.Name):
 			return fmt.Errorf("--%s and --log contradict each other: the log has the requests", flag.Name)
 		case f.Log == nil && flag.Name == "time-format":
-			return errors.New("--time-format is for a --log")
+			return cli.Usagef("--time-format is for a --log")
 		}
 	}
 	return nil

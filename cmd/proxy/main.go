@@ -3,7 +3,6 @@ package main
 
 import (
 	"context"
-	"errors"
 	"net/netip"
 	"time"
 
@@ -43,13 +42,13 @@ func main() {
 
 func (c *command) Run(ctx context.Context) error {
 	if c.FillRate == 0 {
-		return errors.New("--fill-rate must be above zero; for no cache, give --cache-size 0")
+		return cli.Usagef("--fill-rate must be above zero; for no cache, give --cache-size 0")
 	}
 	var wanRate units.Rate
 	if c.WANRate != nil {
 		wanRate = *c.WANRate
 		if wanRate == 0 {
-			return errors.New("--wan-rate must be above zero; leave it out to have it learned")
+			return cli.Usagef("--wan-rate must be above zero; leave it out to have it learned")
 		}
 	}
 	originToken, err := cli.Token("--origin-token-file", c.OriginTokenFile)

@@ -64,12 +64,12 @@ func Challenge(w http.ResponseWriter, format string, args ...any) error {
 // shown returns the token that a request has, if any, and its right.
 func (s Secrets) shown(r *http.Request) (string, Right) {
 	// A browser or a television can give a password, but no token. It is good for reading only, since a browser would
-	// also send it with another site's form.
-	reads := r.Method == http.MethodGet || r.Method == http.MethodHead
+	// also send it with another site's form. No form can have a browser call itself by our name.
+	mayBePassword := r.Method == http.MethodGet || r.Method == http.MethodHead || r.UserAgent() == wire.UserAgent
 	switch {
-	case s.Token == "" || Shows(r, s.Token, reads):
+	case s.Token == "" || Shows(r, s.Token, mayBePassword):
 		return s.Token, Operator
-	case Shows(r, s.WatchToken, reads):
+	case Shows(r, s.WatchToken, mayBePassword):
 		return s.WatchToken, Viewer
 	}
 	return "", Anyone

@@ -4,6 +4,7 @@ package e2e
 
 import (
 	"os"
+	"os/exec"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -79,6 +80,32 @@ func TestTheSampleConfigurationAndTheStatus(t *testing.T) {
 		promtool.Stdin = strings.NewReader(h.metrics(d))
 		if out, err := promtool.CombinedOutput(); err != nil {
 			t.Errorf("%v: %s", err, out)
+		}
+	}
+}
+
+func TestNamesMayBeInAnyCaseAndADaemonsFoldersDoNotBreakAPlan(t *testing.T) {
+	t.Parallel()
+	plan := exec.Command(filepath.Join(bin, "patchcast"), "plan", "--scheme", "MERGE", "--solver", "Auto", "--proxies", "2", "--json")
+	plan.Env = append(os.Environ(), "PATCHCAST_VIDEOS=/srv/videos", "PATCHCAST_CACHE=./cache")
+	if said, err := plan.CombinedOutput(); err != nil || !strings.Contains(string(said), `"lower_bound"`) {
+		t.Errorf("%v: %.200s", err, said)
+	}
+}
+
+func TestAFlagThatIsWrongInItselfExitsWithTwo(t *testing.T) {
+	t.Parallel()
+	for _, line := range []string{
+		"origin --videos . --ttl 0", "origin --videos . --burst 49", "origin --videos . --scheme fast",
+		"origin --videos . --beta 0", "origin --videos . --replan 1ms", "patchcast plan --scheme fast",
+		"proxy --origin 127.0.0.1:1 --fill-rate 0", "proxy --origin 127.0.0.1:1 --wan-rate 0",
+		"client play v -o a --player b",
+	} {
+		words := strings.Fields(line)
+		command := exec.Command(filepath.Join(bin, words[0]), words[1:]...)
+		command.Dir = t.TempDir()
+		if said, _ := command.CombinedOutput(); command.ProcessState.ExitCode() != 2 {
+			t.Errorf("%s: %v: %s", line, command.ProcessState, said)
 		}
 	}
 }

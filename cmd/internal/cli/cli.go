@@ -54,6 +54,7 @@ func Main[G any](name, description string, grammar *G) {
 		kong.WithBeforeResolve(file.find),
 		kong.Vars{"name": name, "version": name + " " + wire.Release()},
 		paths,
+		names,
 		parsed(units.ParseBytes),
 		parsed(daemon.ParseDSCP),
 		parsed(units.ParseRate),
@@ -92,6 +93,16 @@ type usageError struct{ error }
 
 // Usagef returns the error of a flag that is wrong in itself, whatever the files and the network are like.
 func Usagef(format string, args ...any) error { return usageError{fmt.Errorf(format, args...)} }
+
+// names takes the value of a flag that is tagged type:"name" in any letter case.
+var names = kong.NamedMapper("name", kong.MapperFunc(func(ctx *kong.DecodeContext, target reflect.Value) error {
+	var name string
+	if err := ctx.Scan.PopValueInto("name", &name); err != nil {
+		return err
+	}
+	target.SetString(strings.ToLower(name))
+	return nil
+}))
 
 // parsed makes flags of type T go through a parser.
 func parsed[T any](parse func(string) (T, error)) kong.Option {

@@ -51,7 +51,7 @@ func (s *settings) Resolve(_ *kong.Context, _ *kong.Path, flag *kong.Flag) (any,
 	if ok {
 		from = fmt.Sprintf("%s, line %d", s.path, s.line(flag.Name))
 	}
-	if set := os.Getenv(variable(flag.Name)); set != "" {
+	if set := os.Getenv(variable(flag.Name)); set != "" && !s.isForADaemon(flag.Name, set) {
 		value = set
 		ok = true
 		from = variable(flag.Name)
@@ -172,3 +172,10 @@ func nearest(key string, known map[string]bool) string {
 }
 
 func scratch(flag *kong.Flag) reflect.Value { return reflect.New(flag.Target.Type()).Elem() }
+
+var amount = regexp.MustCompile(`^\.?\d[^/]*$`)
+
+// isForADaemon reports whether a variable names a daemon's folder, where the tools have an amount by the same name.
+func (s *settings) isForADaemon(flag, value string) bool {
+	return s.command == "patchcast" && (flag == "videos" || flag == "cache") && !amount.MatchString(value)
+}

@@ -30,7 +30,7 @@ type Daemon struct {
 	TTL        int         `name:"ttl" default:"32" placeholder:"N" help:"The time to live of multicast packets (${default})."`
 	Burst      int         `default:"16" placeholder:"N" help:"The most packets of one stream that leave back to back (${default}). Up to 48 saves CPU, where queues are deep."`
 	DSCP       daemon.DSCP `name:"dscp" default:"AF31" placeholder:"NAME" help:"The marking of streams, by name or number (${default}). Cache fill is marked LE."`
-	LogLevel   string      `default:"info" enum:"debug,info,warn,error" placeholder:"LEVEL" help:"One of ${enum} (${default})."`
+	LogLevel   string      `type:"name" default:"info" enum:"debug,info,warn,error" placeholder:"LEVEL" help:"One of ${enum} (${default})."`
 }
 
 // Started is what the flags come to.
@@ -44,13 +44,13 @@ type Started struct {
 // Start checks the flags, and listens.
 func (d Daemon) Start(listen string) (s Started, err error) {
 	if d.TTL < 1 || d.TTL > 255 {
-		return s, fmt.Errorf("--ttl: %d is not between 1 and 255", d.TTL)
+		return s, Usagef("--ttl: %d is not between 1 and 255", d.TTL)
 	}
 	if d.Burst < 1 || d.Burst > multicast.MaxBurst {
-		return s, fmt.Errorf("--burst: %d is not between 1 and %d", d.Burst, multicast.MaxBurst)
+		return s, Usagef("--burst: %d is not between 1 and %d", d.Burst, multicast.MaxBurst)
 	}
 	if d.MaxViewers < 1 || d.MaxStreams < 1 || d.MaxViewers > 1e8 {
-		return s, errors.New("--max-viewers and --max-streams must be from 1 to a hundred million")
+		return s, Usagef("--max-viewers and --max-streams must be from 1 to a hundred million")
 	}
 	s.Token, err = Token("--token-file", d.TokenFile)
 	if err != nil {
@@ -65,7 +65,7 @@ func (d Daemon) Start(listen string) (s Started, err error) {
 	}
 	var level slog.Level
 	if err := level.UnmarshalText([]byte(d.LogLevel)); err != nil {
-		return s, fmt.Errorf("--log-level: %w", err)
+		return s, Usagef("--log-level: %w", err)
 	}
 	s.Listener, err = net.Listen("tcp", listen)
 	switch {

@@ -1,8 +1,6 @@
 package cli
 
 import (
-	"errors"
-	"fmt"
 	"time"
 
 	"patchcast/allocation"
@@ -10,7 +8,7 @@ import (
 
 // Model has the flags that say what sending costs, to the origin and to the planning tools.
 type Model struct {
-	Scheme string        `default:"dynamic" placeholder:"NAME" help:"How suffixes reach proxies: baseline, dynamic, unicast or merge (${default})."`
+	Scheme string        `type:"name" default:"dynamic" placeholder:"NAME" help:"How suffixes reach proxies: baseline, dynamic, unicast or merge (${default})."`
 	Beta   float64       `default:"0.4" placeholder:"F" help:"Under baseline and merge, a multicast to K proxies costs this times K unicasts (${default})."`
 	CP     float64       `name:"cp" default:"0.3" placeholder:"F" help:"The cost of a stream on a LAN, beside one from the origin (${default})."`
 	Grain  time.Duration `placeholder:"DUR" help:"The unit of caching: this much data at the library's mean rate. Default: chosen from the library."`
@@ -20,13 +18,13 @@ type Model struct {
 func (m Model) Parse() (allocation.Model, error) {
 	model := allocation.Model{Scheme: allocation.Scheme(m.Scheme), Beta: m.Beta, LANCost: m.CP}
 	if err := model.Scheme.Validate(); err != nil {
-		return model, fmt.Errorf("--scheme: %w", err)
+		return model, Usagef("--scheme: %w", err)
 	}
 	if m.Beta == 0 {
-		return model, errors.New("--beta is 0: it must be above 0, and at most 1")
+		return model, Usagef("--beta is 0: it must be above 0, and at most 1")
 	}
 	if err := model.Validate(); err != nil {
-		return model, fmt.Errorf("--%w", err)
+		return model, Usagef("--%w", err)
 	}
 	return model, nil
 }

@@ -15,9 +15,15 @@ import (
 func handleMetrics[S Status](server *daemon.Server, status func() S) {
 	liveHeap := collectors.GoRuntimeMetricsRule{Matcher: regexp.MustCompile("^/gc/heap/live:bytes$")}
 	registry := prometheus.NewRegistry()
-	prometheus.WrapRegistererWithPrefix("patchcast_", registry).MustRegister(
-		collectors.NewGoCollector(collectors.WithGoCollectorRuntimeMetrics(liveHeap)),
-		collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
+	prefixed := prometheus.WrapRegistererWithPrefix("patchcast_", registry)
+	// Stock dashboards look for these under their standard names, and the first release had them under the prefix.
+	for _, to := range []prometheus.Registerer{registry, prefixed} {
+		to.MustRegister(
+			collectors.NewGoCollector(collectors.WithGoCollectorRuntimeMetrics(liveHeap)),
+			collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
+		)
+	}
+	prefixed.MustRegister(
 		collector(func(m metrics) {
 			switch s := any(status()).(type) {
 			case wire.OriginStatus:

@@ -45,7 +45,9 @@ func (d *Daemon) detourOrRefusal(request *http.Request, response *http.Response)
 
 func (d *Daemon) unauthorized(request *http.Request) string {
 	switch {
-	case d.config.Token == "":
+	case d.given.User != nil && d.isOwnHost(request.URL):
+		return fmt.Sprintf("%v refused the password in its URL", d)
+	case d.config.Token == "" && d.given.User == nil:
 		return fmt.Sprintf("%v wants a token: give it with %s", d, d.config.TokenFlag)
 	case !d.isOwnHost(request.URL):
 		return fmt.Sprintf(

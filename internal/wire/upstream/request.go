@@ -157,8 +157,12 @@ func (d *Daemon) newRequest(ctx context.Context, r call, target string) (*http.R
 	}
 	request.Header = r.header.Clone()
 	request.Header.Set("User-Agent", wire.UserAgent)
-	if d.config.Token != "" && d.isOwnHost(request.URL) {
+	switch password, _ := d.given.User.Password(); {
+	case !d.isOwnHost(request.URL):
+	case d.config.Token != "":
 		request.Header.Set("Authorization", "Bearer "+d.config.Token)
+	case d.given.User != nil:
+		request.SetBasicAuth(d.given.User.Username(), password)
 	}
 	if e := d.ends.Load(); e != nil && r.method != http.MethodGet {
 		request.Header.Set(wire.FromHeader, e.local.Addr().String())

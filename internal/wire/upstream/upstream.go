@@ -80,7 +80,16 @@ func New(config Config) (*Daemon, error) {
 	u, err := url.Parse(config.URL)
 	if err != nil || u.Hostname() == "" || u.Scheme != "http" && u.Scheme != "https" || u.RawQuery != "" ||
 		u.Fragment != "" {
-		return nil, fmt.Errorf("%q is not the URL of the %s: write it like http://host:port", typed, config.Role)
+		shown := withoutPassword(typed)
+		return nil, fmt.Errorf("%q is not the URL of the %s: write it like http://host:port", shown, config.Role)
+	}
+	if u.User != nil {
+		if config.Token != "" {
+			return nil, fmt.Errorf("the %s's URL has a password, and %s a token: give one", config.Role, config.TokenFlag)
+		}
+		bare := *u
+		bare.User = nil
+		config.URL = bare.String() // which is what messages show
 	}
 	config.URL = strings.TrimRight(config.URL, "/")
 	// A dial outlives the request that began it, so it needs its own limits.
@@ -172,4 +181,12 @@ func (d *Daemon) call(ctx context.Context, method, path string, in, out any) err
 		}
 		return nil
 	})
+}
+
+// withoutPassword hides whatever might be one, in text that is no valid URL.
+func withoutPassword(typed string) string {
+	if at := strings.LastIndex(typed, "@"); at >= 0 {
+		return "..." + typed[at:]
+	}
+	return typed
 }

@@ -1,0 +1,33 @@
+package fake
+
+import (
+	"strings"
+	"testing"
+
+	"patchcast/client"
+)
+
+func TestAPasswordInAURLIsUsedAndNeverShown(t *testing.T) {
+	inWorld(t, func(w *world) {
+		const secret = "sesame"
+		a := w.guardedSite()
+		with := func(password string) func(*client.Config) {
+			return func(c *client.Config) { c.Proxy = strings.Replace(c.Proxy, "//", "//me:"+password+"@", 1) }
+		}
+		viewing := a.play(client.Options{}, with(secret))
+		if err := viewing.Wait(); err != nil || viewing.Report().MulticastBytes == 0 {
+			w.Errorf("%+v: %v", viewing.Report(), err)
+		}
+
+		_, refused := a.client(with("wrong-"+secret)).Play(w.Context(), "v", client.Options{})
+		_, malformed := client.New(client.Config{Proxy: "http://me:" + secret + "/x@host:port"})
+		for _, err := range []error{refused, malformed} {
+			if err == nil || strings.Contains(err.Error(), secret) {
+				w.Errorf("the error is %v", err)
+			}
+		}
+		if w.logged(secret) > 0 {
+			w.Error("the password is in a log")
+		}
+	})
+}
