@@ -85,7 +85,7 @@ func New(config Config) (*Daemon, error) {
 	}
 	if u.User != nil {
 		if config.Token != "" {
-			return nil, fmt.Errorf("the %s's URL has a password, and %s a token: give one", config.Role, config.TokenFlag)
+			return nil, fmt.Errorf("the %s's URL has a password, so leave out %s", config.Role, config.TokenFlag)
 		}
 		bare := *u
 		bare.User = nil
