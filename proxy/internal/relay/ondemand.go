@@ -154,7 +154,7 @@ func (s *demandSchedule) ask(ctx context.Context) {
 		if err == nil {
 			s.roundTrips = [2]time.Duration{time.Since(now), cmp.Or(s.roundTrips[0], time.Since(now))}
 			s.newestViewer, s.told = outlook.NewestViewer, tuned
-			s.tuner.noteFetched(tuned, answer.Blocks, now)
+			s.tuner.noteFetched(tuned, next.ask, answer.Blocks, now)
 			next.fetchInstead(answer.Blocks)
 			s.fetch(next.fetch)
 		}

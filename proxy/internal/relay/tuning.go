@@ -25,8 +25,9 @@ const crowdedFor = 30 * time.Second
 
 // tuner chooses a relay's tuning.
 type tuner struct {
-	room    Room
-	crowded map[merge.Band]time.Time // until when
+	room         Room
+	crowded      map[merge.Band]time.Time // until when
+	hearsOpening bool
 }
 
 // tune chooses the bands that the site's viewers hear, as far as they lie past the prefix.
@@ -36,6 +37,7 @@ type tuner struct {
 // room, and the first few are taken.
 func (c *tuner) tune(of merge.Bands, lan send.Outlook, prefix video.Block, now time.Time) tuning {
 	t := tuning{of: of}
+	defer func() { c.hearsOpening = slices.Contains(t.heard, merge.Opening) }()
 	if of == nil {
 		return t
 	}
@@ -57,7 +59,8 @@ func (c *tuner) tune(of merge.Bands, lan send.Outlook, prefix video.Block, now t
 	for _, band := range wanted {
 		isNeeded := slices.ContainsFunc(lan.Upcoming, func(u send.Upcoming) bool { return of.Of(u.Block) == band })
 		switch {
-		case band == merge.Opening: // which has no turns
+		case band == merge.Opening && (!isNeeded || !c.hearsOpening):
+			// It has no turns, so it is only heard to its end, by a relay that has come to rely on it.
 		case isNeeded && now.After(c.crowded[band]):
 			t.heard = append(t.heard, band)
 		case borrowed < spare:
@@ -69,10 +72,13 @@ func (c *tuner) tune(of merge.Bands, lan send.Outlook, prefix video.Block, now t
 	return t
 }
 
-// noteFetched takes the blocks that the origin has not multicast though they were asked for.
-func (c *tuner) noteFetched(t tuning, blocks []video.Block, now time.Time) {
-	for _, b := range blocks {
-		c.crowded[t.of.Of(b)] = now.Add(crowdedFor)
+// noteFetched takes the blocks that the origin will not multicast, of those that were asked for. One that was asked for
+// at the last moment may have found no turn though its band is empty.
+func (c *tuner) noteFetched(t tuning, asked []send.Upcoming, fetched []video.Block, now time.Time) {
+	for _, u := range asked {
+		if u.Due.Sub(now) > merge.Horizon/2 && slices.Contains(fetched, u.Block) {
+			c.crowded[t.of.Of(u.Block)] = now.Add(crowdedFor)
+		}
 	}
 }
 

@@ -19,7 +19,7 @@ func schemes(l *lab) figure {
 			return outcome.Cost
 		}
 	}
-	// The model of merge is the bound. What sets the real scheme above it is each viewer's head.
+	// The model of merge leaves out each viewer's head.
 	const head = 1.25
 	one := panel{
 		title: "one cached two-hour video, on a LAN",
