@@ -31,7 +31,8 @@ type travelling struct {
 	merge.Member
 	need      schedule.Stream
 	itinerary *receive.Itinerary
-	moves     time.Duration // when its bands next change
+	has       span.Set[video.Block]
+	moves     time.Duration // when it next looks at its bands
 }
 
 type passing struct{ whole, used time.Duration }
@@ -92,13 +93,13 @@ func (p *predicting) arrive(now time.Duration, k int, s site) {
 
 // move has a proxy's viewers hear the bands that they have come to, and reports whether any still hears one.
 func (p *predicting) move(r *relaying, now time.Duration) bool {
-	whole := func(blocks merge.Blocks) []merge.Blocks { return []merge.Blocks{blocks} }
 	r.viewers = slices.DeleteFunc(r.viewers, func(v *travelling) bool {
 		if now < v.moves {
 			return false
 		}
-		leg := v.itinerary.Next(v.need, whole, epoch.Add(now))
-		v.moves = leg.Ends.Sub(epoch)
+		lacked := func(blocks merge.Blocks) []merge.Blocks { return slices.Collect(v.has.Missing(blocks)) }
+		leg := v.itinerary.Next(v.need, lacked, epoch.Add(now))
+		v.moves = min(leg.Ends.Sub(epoch), now+time.Second) // it leaves a band once it has all of it
 		r.lan.Hear(&v.Member, now, false, leg.Wants.Bands...)
 		var wants []merge.Want
 		for _, w := range leg.Wants.Wants {
@@ -111,6 +112,15 @@ func (p *predicting) move(r *relaying, now time.Duration) bool {
 		return len(leg.Wants.Bands) == 0
 	})
 	return len(r.viewers) > 0
+}
+
+// deliver gives a block to the viewers who hear its band.
+func (r *relaying) deliver(b video.Block) {
+	for _, v := range r.viewers {
+		if v.Hears(r.lan.Bands().Of(b)) {
+			v.has.Add(span.Of(b, b+1))
+		}
+	}
 }
 
 func (p *predicting) has(r *relaying, b video.Block, now time.Duration) bool {
@@ -131,7 +141,10 @@ func (p *predicting) step(now time.Duration) {
 		if now >= r.ask {
 			p.want(r, now)
 		}
-		r.lan.Take(now, func(b video.Block) bool { return p.has(r, b, now) })
+		started, _ := r.lan.Take(now, func(b video.Block) bool { return p.has(r, b, now) })
+		for _, d := range started {
+			r.deliver(d.Block)
+		}
 	}
 	started, _ := p.origin.Take(now, func(video.Block) bool { return true })
 	for _, d := range started {
@@ -145,7 +158,9 @@ func (p *predicting) step(now time.Duration) {
 				whole = now
 			}
 			r.window[d.Block] = passing{whole, max(whole, r.window[d.Block].used)}
-			r.lan.Offer(d.Block, whole)
+			if r.lan.Offer(d.Block, whole) {
+				r.deliver(d.Block)
+			}
 		}
 	}
 }
