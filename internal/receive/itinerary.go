@@ -36,6 +36,9 @@ func (it *Itinerary) relied() video.Packet {
 	return video.PacketsIn(it.video.BlockBytes(it.table.Relied()).From)
 }
 
+// lookEvery is how soon a viewer notices that it has all of a band. Until then its site counts as a listener there.
+const lookEvery = 250 * time.Millisecond
+
 // Leg is what a viewer has to tell a daemon, if anything.
 type Leg struct {
 	Wants  wire.Wants
@@ -66,7 +69,7 @@ func (it *Itinerary) Next(need schedule.Stream, lacked func(merge.Blocks) []merg
 	leg := Leg{
 		Wants:  wire.WantsOf(steps, now),
 		IsNews: !it.told || table.Bands.Len() > 1 && !slices.Equal(bands, it.heard),
-		Ends:   it.began.Add(min(changes, now.Sub(it.began)+time.Hour)),
+		Ends:   it.began.Add(min(changes, now.Sub(it.began)+lookEvery)),
 	}
 	leg.Wants.Bands, leg.Wants.Limited, leg.Wants.More = bands, table.Limited, it.told
 	it.told, it.heard = true, bands

@@ -105,13 +105,17 @@ func (r *Receiver) standBy(from Upstream) *Subscription {
 // daemon has restarted, and joins again when the group falls silent.
 func (s *Subscription) Keep(ctx context.Context) {
 	defer s.drop()
+	var check <-chan time.Time
 	for {
 		if s.next != nil && s.upstream.mayJoin() && !time.Now().Before(s.next.after) {
 			s.requestLease(ctx)
 		}
-		wait := s.untilCheck()
+		var moves <-chan time.Time
 		if s.held.itinerary != nil && s.next == nil {
-			wait = min(wait, time.Until(s.tellWants(ctx)))
+			moves = time.After(time.Until(s.tellWants(ctx)))
+		}
+		if check == nil {
+			check = time.After(s.untilCheck())
 		}
 		var lost <-chan struct{}
 		if s.held.lease != nil {
@@ -123,14 +127,17 @@ func (s *Subscription) Keep(ctx context.Context) {
 			return
 		case <-s.receiver.sought:
 			s.held.stream = schedule.Stream{} // which is not the one to resume
-			s.next = &nextLease{at: s.receiver.need()}
+			s.next, check = &nextLease{at: s.receiver.need()}, nil
 		case <-lost:
 			s.log.Info("the stream was forgotten, as after a restart; asking for another", "by", s.upstream.Daemon)
 			if s.held.hasStream() || !s.hasSteadyNeed() {
 				s.planResume()
 			}
 			s.drop()
-		case <-time.After(wait):
+			check = nil
+		case <-moves:
+		case <-check:
+			check = nil
 			s.check(ctx)
 		}
 	}
