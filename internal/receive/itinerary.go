@@ -43,7 +43,8 @@ const lookEvery = 250 * time.Millisecond
 type Leg struct {
 	Wants  wire.Wants
 	IsNews bool
-	Ends   time.Time // when to look again
+	Ends   time.Time // when the viewer comes to other bands
+	Look   time.Time // when one who can leave a band early is to look again
 }
 
 // Next is given the need as it is now, and what the viewer lacks of any blocks. The news is taken to be told.
@@ -69,7 +70,11 @@ func (it *Itinerary) Next(need schedule.Stream, lacked func(merge.Blocks) []merg
 	leg := Leg{
 		Wants:  wire.WantsOf(steps, now),
 		IsNews: !it.told || table.Bands.Len() > 1 && !slices.Equal(bands, it.heard),
-		Ends:   it.began.Add(min(changes, now.Sub(it.began)+lookEvery)),
+		Ends:   it.began.Add(changes),
+	}
+	leg.Look = leg.Ends
+	if soon := now.Add(lookEvery); table.Bands.Len() > 1 && len(bands) > 0 && soon.Before(leg.Ends) {
+		leg.Look = soon
 	}
 	leg.Wants.Bands, leg.Wants.Limited, leg.Wants.More = bands, table.Limited, it.told
 	it.told, it.heard = true, bands

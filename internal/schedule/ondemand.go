@@ -184,14 +184,6 @@ func Wanted(m video.Manifest, need Stream, lacked []span.Span[video.Block]) (ste
 	return steps
 }
 
-// OnClock puts steps on a scheduler's clock, which began at some time.
-func OnClock(steps []Steady, began time.Time) (wants []merge.Want) {
-	for _, step := range steps {
-		wants = append(wants, merge.Want{Blocks: step.Blocks, Due: step.Due.Sub(began)})
-	}
-	return wants
-}
-
 // TimetableOf returns that of a viewer with no limit who joins now, on a clock that began at some time.
 func TimetableOf(m video.Manifest, bands merge.Bands, need Stream, now, began time.Time) merge.Timetable {
 	return merge.Timetable{

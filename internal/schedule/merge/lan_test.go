@@ -78,7 +78,7 @@ func (l *lan) move(v *lanViewer, now merge.Time) {
 		v.reached[band].From = now
 		blocks := v.Bands.Blocks(band)
 		blocks.From = max(blocks.From, v.Relied())
-		wants := schedule.OnClock(schedule.InSteps(l.video, v.need, blocks), epoch)
+		wants := onClock(schedule.InSteps(l.video, v.need, blocks), epoch)
 		v.refused += len(l.scheduler.Add(&v.Member, now, now, wants...))
 	}
 }
@@ -219,4 +219,12 @@ func BenchmarkBlock(b *testing.B) {
 			b.ReportMetric(float64(b.Elapsed())/float64(blocks), "ns/block")
 		})
 	}
+}
+
+// onClock puts steps on a scheduler's clock, which began at some time.
+func onClock(steps []schedule.Steady, began time.Time) (wants []merge.Want) {
+	for _, step := range steps {
+		wants = append(wants, merge.Want{Blocks: step.Blocks, Due: step.Due.Sub(began)})
+	}
+	return wants
 }

@@ -6,6 +6,7 @@ import (
 	"sync"
 	"time"
 
+	"patchcast/internal/schedule/wait"
 	"patchcast/internal/video"
 	"patchcast/internal/video/span"
 	"patchcast/internal/video/units"
@@ -51,13 +52,13 @@ func (s *Studio) air(e *Event) (ended bool) {
 			err = e.skipTo(blocks.To - 1)
 		default:
 			s.config.Air(e.kept.Version, step, rate)
-			sleep(airing, rate.Time(units.Bytes(step.Len())*video.LiveBlockSize))
+			wait.For(airing, rate.Time(units.Bytes(step.Len())*video.LiveBlockSize))
 			err = e.announce(step)
 		}
 		if err != nil {
 			s.config.Log.Error("cannot read an event's recording back", "event", e.id, "error", err)
 			e.setProblem(err)
-			sleep(airing, time.Second)
+			wait.For(airing, time.Second)
 		}
 		if airing.Err() != nil {
 			return false
@@ -67,8 +68,13 @@ func (s *Studio) air(e *Event) (ended bool) {
 
 // watchOver has the recording written to its disk each second, and ends an event whose publisher stays away.
 func (s *Studio) watchOver(ctx context.Context, e *Event) {
-	for sleep(ctx, time.Second) {
-		if err := e.file.Sync(); err != nil && runtime.GOOS != "windows" {
+	file, done, err := e.file.use()
+	if err != nil {
+		return // it has been closed
+	}
+	defer done()
+	for wait.For(ctx, time.Second) {
+		if err := file.Sync(); err != nil && runtime.GOOS != "windows" {
 			e.setProblem(err)
 		}
 		e.end(func() bool {

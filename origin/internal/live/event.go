@@ -13,6 +13,7 @@ import (
 
 	"patchcast/internal/disk"
 	"patchcast/internal/video"
+	"patchcast/internal/video/span"
 	"patchcast/internal/video/units"
 	"patchcast/internal/wire"
 	"patchcast/origin/internal/media"
@@ -25,10 +26,11 @@ const tsPacket = 188
 type Event struct {
 	id    string
 	kept  kept
-	file  *disk.ReadAhead
+	file  *recording
 	edge  *video.Edge
 	grown chan struct{}
 	filed chan struct{} // closed when it has become a video
+	until time.Time     // when it is forgotten; set before that
 
 	writing sync.Mutex // guards out; taken before mu
 	out     *os.File   // nil once it has ended
@@ -68,7 +70,7 @@ func openEvent(s *store, k kept, out *os.File) (*Event, error) {
 	e := &Event{
 		id:       k.ID,
 		kept:     k,
-		file:     disk.NewReadAhead(in),
+		file:     &recording{file: disk.NewReadAhead(in)},
 		edge:     video.NewEdge(),
 		grown:    make(chan struct{}, 1),
 		filed:    make(chan struct{}),
@@ -100,7 +102,7 @@ func resumeEvent(s *store, k kept) (_ *Event, err error) {
 		e.size = units.Bytes(size - size%tsPacket)
 	}
 	if err == nil {
-		_, err = io.Copy(e.follower, io.NewSectionReader(e.file.File, 0, int64(e.size)))
+		err = e.fetch(e.follower, span.Of(0, e.size))
 	}
 	if err == nil {
 		err = e.skipTo(video.Block(e.size / video.LiveBlockSize))
@@ -121,7 +123,7 @@ func (e *Event) close() {
 		e.out = nil
 	}
 	e.edge.Fail(wire.Errorf(http.StatusServiceUnavailable, "the origin is stopping"))
-	e.file.Close()
+	e.file.close()
 }
 
 func (e *Event) isFiled() bool {

@@ -2,7 +2,7 @@
 //
 // An event is a file that is appended to (event.go), by a publisher over HTTP (publish.go) or UDP (udp.go). Its blocks
 // are smoothed, multicast and then announced (air.go). When it ends, the file takes its place among the recordings
-// (store.go), and is a video like any other.
+// (store.go), and is a video like any other (ended.go).
 package live
 
 import (
@@ -30,8 +30,6 @@ const (
 	ComeBack = time.Minute
 	// stale is how long a publisher must have been silent for another to take its place.
 	stale = 5 * time.Second
-	// mostEnded bounds the events that are kept for those who were watching when they ended.
-	mostEnded = 256
 )
 
 // Config configures a Studio. Every field is required.
@@ -74,8 +72,11 @@ func Open(config Config) (*Studio, error) {
 		if !kept.hasEnded() {
 			config.Log.Info("an event was under way, and waits for its publisher", "event", kept.ID, "for", ComeBack)
 		}
+		s.mu.Lock()
 		s.add(e)
+		s.mu.Unlock()
 	}
+	s.tasks.Go(s.forgetEnded)
 	return s, nil
 }
 
@@ -83,87 +84,27 @@ func Open(config Config) (*Studio, error) {
 func (s *Studio) Close() {
 	s.stop()
 	s.tasks.Wait()
+	for _, e := range slices.Clone(s.events) {
+		s.remove(e)
+	}
 	s.store.close()
 }
 
-// add is called with mu held, or by the only user.
+// add is called with mu held.
 func (s *Studio) add(e *Event) {
 	s.events = append(s.events, e)
 	s.tasks.Go(func() {
-		defer e.close()
-		if s.air(e) {
-			s.file(e)
+		if !s.air(e) || !s.file(e) {
+			s.remove(e)
 		}
-		s.mu.Lock()
-		defer s.mu.Unlock()
-		s.events = slices.DeleteFunc(s.events, func(other *Event) bool { return other == e })
 	})
 }
 
-// file makes a video of an event that has ended. It returns when those who were watching can have finished.
-func (s *Studio) file(e *Event) {
-	m := e.Manifest()
-	if m.IsAwaited() && e.status().Recorded == 0 {
-		s.store.discard(e.kept)
-		return
-	}
-	until := e.kept.Ended.Until
-	if !e.kept.hasEnded() {
-		until = time.Now().Add(time.Hour + units.Seconds(m.Seconds))
-		if !s.name(e, until) {
-			return
-		}
-	}
-
-	const indexPatience, step = 10 * time.Minute, 100 * time.Millisecond
-	latest := time.Now().Add(indexPatience)
-	for !m.IsAwaited() && !s.config.IsTaken(e.id) && time.Now().Before(latest) {
-		if !sleep(s.running, step) {
-			return
-		}
-	}
-	close(e.filed)
-
-	for time.Now().Before(until) && !s.isOutnumbered(e) {
-		if !sleep(s.running, time.Minute) {
-			return
-		}
-	}
-	s.store.discard(e.kept)
-}
-
-// name puts an event's recording among the videos. It reports false if the studio has closed first.
-func (s *Studio) name(e *Event, watchedUntil time.Time) bool {
-	log := s.config.Log.With("event", e.id)
-	name, err := s.store.finish(e.kept)
-	for ; err != nil; name, err = s.store.finish(e.kept) {
-		log.Error("cannot give an event's recording its name; trying again", "error", err)
-		e.setProblem(err)
-		if !sleep(s.running, time.Minute) {
-			return false
-		}
-	}
-	if err := s.store.noteEnd(e.kept, name, watchedUntil); err != nil {
-		log.Warn("if the origin restarts, those who are still watching this event must start it again", "error", err)
-	}
-	m := e.Manifest()
-	log.Info("an event has ended", "seconds", m.Seconds, "size", m.Recorded, "file", name)
-	return true
-}
-
-func (s *Studio) isOutnumbered(e *Event) bool {
+func (s *Studio) remove(e *Event) {
 	s.mu.Lock()
-	defer s.mu.Unlock()
-	return len(s.events)-slices.Index(s.events, e) > mostEnded
-}
-
-func sleep(ctx context.Context, d time.Duration) (slept bool) {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(d):
-		return true
-	}
+	s.events = slices.DeleteFunc(s.events, func(other *Event) bool { return other == e })
+	s.mu.Unlock()
+	e.close()
 }
 
 // claim makes a caller the publisher of an event, which may be new.

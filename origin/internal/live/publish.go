@@ -14,6 +14,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"patchcast/internal/daemon"
+	"patchcast/internal/schedule/wait"
 	"patchcast/internal/wire"
 	"patchcast/origin/internal/media"
 )
@@ -72,7 +73,7 @@ func (s *Studio) record(ctx context.Context, e *Event, by *publisher, body io.Re
 				return err
 			}
 			held = copy(buffer, buffer[whole:held])
-			sleep(ctx, limit.ReserveN(time.Now(), whole).Delay())
+			wait.For(ctx, limit.ReserveN(time.Now(), whole).Delay())
 		}
 		if errors.Is(err, io.EOF) {
 			return nil

@@ -15,6 +15,7 @@ import (
 	"unicode"
 	"unicode/utf8"
 
+	"patchcast/internal/daemon"
 	"patchcast/internal/disk"
 	"patchcast/internal/video"
 	"patchcast/internal/video/units"
@@ -147,13 +148,29 @@ func (s *store) finish(k kept) (string, error) {
 }
 
 // noteEnd keeps an event that has been finished for a restart that comes before some time.
-func (s *store) noteEnd(k kept, file string, until time.Time) error {
+func (s *store) noteEnd(k kept, file string, until time.Time) (ending, error) {
+	k.Ended = ending{File: file, Until: until}
 	info, err := s.root.Stat(file)
 	if err != nil {
-		return err
+		return k.Ended, err
 	}
-	k.Ended = ending{File: file, Size: units.Bytes(info.Size()), Modified: info.ModTime(), Until: until}
-	return s.note(k)
+	k.Ended.Size, k.Ended.Modified = units.Bytes(info.Size()), info.ModTime()
+	return k.Ended, s.note(k)
+}
+
+// reopen opens the recording of an event that has ended, unless something else has become of it.
+func (s *store) reopen(end ending) (*os.File, error) {
+	file, err := s.root.Open(end.File)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, daemon.ErrGone
+	} else if err != nil {
+		return nil, err
+	}
+	if info, err := file.Stat(); err != nil || !end.holdsFor(info) {
+		file.Close()
+		return nil, cmp.Or(err, daemon.ErrGone)
+	}
+	return file, nil
 }
 
 // discard forgets an event. A recording that has its name stays.

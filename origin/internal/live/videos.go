@@ -84,15 +84,31 @@ func (s *Studio) FetchChecked(ctx context.Context, w io.Writer, m video.Manifest
 }
 
 // OpenForStream returns an event's data for the pacer.
-func (s *Studio) OpenForStream(m video.Manifest) library.Stream { return streamData{s.Find(m.Version)} }
-
-type streamData struct{ event *Event }
-
-func (d streamData) ReadAt(p []byte, off int64) (int, error) {
-	if d.event == nil {
-		return 0, daemon.ErrGone
+func (s *Studio) OpenForStream(m video.Manifest) library.Stream {
+	d := streamData{event: s.Find(m.Version), err: daemon.ErrGone}
+	if d.event != nil {
+		d.file, d.done, d.err = d.event.file.use()
 	}
-	return d.event.readFrom(d.event.file, p, off)
+	return d
 }
 
-func (streamData) Close() error { return nil } // the event keeps its file open
+type streamData struct {
+	event *Event
+	file  io.ReaderAt
+	done  func()
+	err   error // why there is no file
+}
+
+func (d streamData) ReadAt(p []byte, off int64) (int, error) {
+	if d.err != nil {
+		return 0, d.err
+	}
+	return d.event.readFrom(d.file, p, off)
+}
+
+func (d streamData) Close() error {
+	if d.err == nil {
+		d.done()
+	}
+	return nil
+}

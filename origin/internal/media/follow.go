@@ -9,12 +9,20 @@ import (
 
 // Follower times an MPEG-TS as it grows.
 type Follower struct {
-	timer  *tsTimer
+	timer  *tsTimer // nil once it has finished
+	final  finalState
 	rest   []byte
 	offset units.Bytes // of the rest
 	inStep bool
 	needed units.Rate
 	recent []mark // of the last second
+}
+
+// finalState is what is still known of a stream that has finished.
+type finalState struct {
+	length   time.Duration
+	segments video.Segments
+	playable bool
 }
 
 type mark struct {
@@ -80,6 +88,9 @@ func (f *Follower) note() {
 
 // Length returns the time of the newest frame.
 func (f *Follower) Length() time.Duration {
+	if f.timer == nil {
+		return f.final.length
+	}
 	if latest := f.timer.frames.latest; latest != nil {
 		return max(0, min(latest.at, longest))
 	}
@@ -97,7 +108,17 @@ func (f *Follower) Rates() (needed, recent units.Rate) {
 
 // Segments returns those so far, and reports false if there is nothing yet to begin a player with.
 func (f *Follower) Segments() (video.Segments, bool) {
+	if f.timer == nil {
+		return f.final.segments, f.final.playable
+	}
 	picture := f.timer.cuts.picture()
 	isSoundAlone := len(f.timer.cuts.tracks) == 0 && f.Length() > video.InHand
 	return f.timer.cuts.segments(picture), len(picture.segments) > 0 || isSoundAlone
+}
+
+// Finish frees what only more bytes would need. None may be written after it.
+func (f *Follower) Finish() {
+	f.final.length = f.Length()
+	f.final.segments, f.final.playable = f.Segments()
+	f.timer = nil
 }

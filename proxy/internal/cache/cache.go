@@ -205,12 +205,15 @@ func (c *Cache) Recheck(ctx context.Context, m video.Manifest, b video.Block) er
 	if sound := c.disk.recheck(m, b); !sound && c.originUp() {
 		c.recheckStoredHashes(ctx, m, b.Page())
 	}
-	data, inMemory := c.Recall(m, b)
-	if !inMemory {
+	// The two may have come by different ways, so one can be right and the other wrong.
+	inMemory, _ := c.memory.peek(blockKey(m, b))
+	inSpool := c.spool.read(blockKey(m, b), nil)
+	if inMemory == nil && inSpool == nil {
 		return nil
 	}
 	page, err := c.Hashes(ctx, m, b.Page())
-	if err != nil || page.Match(b, data) {
+	isWrong := func(data []byte) bool { return data != nil && !page.Match(b, data) }
+	if err != nil || !isWrong(inMemory) && !isWrong(inSpool) {
 		return err
 	}
 	c.warnBadBlock.Do(func() {

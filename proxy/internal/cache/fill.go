@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"patchcast/internal/schedule/wait"
 	"patchcast/internal/video"
 	"patchcast/internal/video/span"
 	"patchcast/internal/video/units"
@@ -167,7 +168,7 @@ func (f *Filler) step(ctx context.Context, m video.Manifest, lacking byterange.R
 	}
 	next := time.Now().Add(f.rate.Time(part.Len()))
 	err := f.grow(ctx, m, part)
-	sleep(ctx, time.Until(next))
+	wait.For(ctx, time.Until(next))
 	return err
 }
 
@@ -215,11 +216,4 @@ func (f *Filler) grow(ctx context.Context, m video.Manifest, part byterange.Rang
 		}
 	}
 	return f.cache.disk.grow(m, part.From, page, data.Bytes())
-}
-
-func sleep(ctx context.Context, d time.Duration) {
-	select {
-	case <-ctx.Done():
-	case <-time.After(d):
-	}
 }

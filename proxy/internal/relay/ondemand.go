@@ -11,6 +11,7 @@ import (
 	"patchcast/internal/receive"
 	"patchcast/internal/schedule"
 	"patchcast/internal/schedule/merge"
+	"patchcast/internal/schedule/wait"
 	"patchcast/internal/send"
 	"patchcast/internal/video"
 	"patchcast/internal/wire"
@@ -40,7 +41,7 @@ type demandSchedule struct {
 
 	// Only the goroutine of keepAsking touches these.
 	last         requests
-	tuner        tuner
+	chooser      bandChooser
 	told         tuning           // to the origin
 	newestViewer time.Time        // as the origin knows it
 	roundTrips   [2]time.Duration // the last two, as one may have been lost and sent again
@@ -59,7 +60,7 @@ func OnDemandFrom(origin receive.Upstream) receive.Upstream {
 // OnDemand returns the relay of a LAN stream on demand. It takes over a lease of the origin's, or asks for one.
 func OnDemand(config Config, lan *send.Merger, room Room, lease *upstream.Lease) *Relay {
 	s := &demandSchedule{video: config.Video, lan: lan, arrivals: make(chan video.Block, 1024)}
-	s.tuner = tuner{room: room, crowded: make(map[merge.Band]time.Time)}
+	s.chooser = bandChooser{room: room, crowded: make(map[merge.Band]time.Time)}
 	s.upcoming.Store(&blockSet{})
 	s.window = newWindow(config, s.wants)
 	s.window.repairs = func(b video.Block) bool { return (*s.upcoming.Load())[b] }
@@ -85,7 +86,7 @@ func (s *demandSchedule) run(ctx context.Context) error {
 // come back.
 func keepReceiving(ctx context.Context, receiver *receive.Receiver) {
 	for receiver.Run(ctx) != nil && ctx.Err() == nil {
-		sleep(ctx, time.Second)
+		wait.For(ctx, time.Second)
 	}
 }
 
@@ -121,7 +122,7 @@ func (s *demandSchedule) keepAsking(ctx context.Context) {
 		case <-time.After(schedule.MergeAsk - schedule.MergeRest):
 		}
 		s.ask(ctx)
-		sleep(ctx, schedule.MergeRest)
+		wait.For(ctx, schedule.MergeRest)
 	}
 }
 
@@ -133,7 +134,7 @@ func (s *demandSchedule) ask(ctx context.Context) {
 
 	now := time.Now()
 	prefix := s.video.BlockAt(s.window.prefixEnd())
-	tuned := s.tuner.tune(s.receiver.Bands(), outlook, prefix, now)
+	tuned := s.chooser.tune(s.receiver.Bands(), outlook, prefix, now)
 	lead := schedule.MergeLead(s.video, min(s.roundTrips[0], s.roundTrips[1]))
 	lacking := slices.DeleteFunc(upcoming, func(u send.Upcoming) bool { return s.window.block(u.Block) != nil })
 	next := sortLacking(lacking, s.last, tuned, lead, now)
@@ -154,7 +155,7 @@ func (s *demandSchedule) ask(ctx context.Context) {
 		if err == nil {
 			s.roundTrips = [2]time.Duration{time.Since(now), cmp.Or(s.roundTrips[0], time.Since(now))}
 			s.newestViewer, s.told = outlook.NewestViewer, tuned
-			s.tuner.noteFetched(tuned, next.ask, answer.Blocks, now)
+			s.chooser.noteFetched(tuned, next.ask, answer.Blocks, now)
 			next.fetchInstead(answer.Blocks)
 			s.fetch(next.fetch)
 		}
@@ -186,12 +187,5 @@ func (s *demandSchedule) dropPassed(upcoming []send.Upcoming) {
 	}
 	for _, b := range append(passed, s.window.unusedFor(schedule.MergeKeep)...) {
 		s.receiver.Forget(b, func() { s.window.drop(b) })
-	}
-}
-
-func sleep(ctx context.Context, d time.Duration) {
-	select {
-	case <-ctx.Done():
-	case <-time.After(d):
 	}
 }

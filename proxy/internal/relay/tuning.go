@@ -23,8 +23,8 @@ const unlimitedBand = 3
 // crowdedFor is how long a band counts as crowded, after the origin has had no turn in it for a block.
 const crowdedFor = 30 * time.Second
 
-// tuner chooses a relay's tuning.
-type tuner struct {
+// bandChooser chooses a relay's tuning.
+type bandChooser struct {
 	room         Room
 	crowded      map[merge.Band]time.Time // until when
 	hearsOpening bool
@@ -35,7 +35,7 @@ type tuner struct {
 // On a link that is short of room it has the origin keep each band to one stream. A band that is needed now then brings
 // little but what the site has claimed, unless it is crowded with other sites' blocks. Any other takes a stream of the
 // room, and the first few are taken.
-func (c *tuner) tune(of merge.Bands, lan send.Outlook, prefix video.Block, now time.Time) tuning {
+func (c *bandChooser) tune(of merge.Bands, lan send.Outlook, prefix video.Block, now time.Time) tuning {
 	t := tuning{of: of}
 	defer func() { c.hearsOpening = slices.Contains(t.heard, merge.Opening) }()
 	if of == nil {
@@ -74,7 +74,7 @@ func (c *tuner) tune(of merge.Bands, lan send.Outlook, prefix video.Block, now t
 
 // noteFetched takes the blocks that the origin will not multicast, of those that were asked for. One that was asked for
 // at the last moment may have found no turn though its band is empty.
-func (c *tuner) noteFetched(t tuning, asked []send.Upcoming, fetched []video.Block, now time.Time) {
+func (c *bandChooser) noteFetched(t tuning, asked []send.Upcoming, fetched []video.Block, now time.Time) {
 	for _, u := range asked {
 		if u.Due.Sub(now) > merge.Horizon/2 && slices.Contains(fetched, u.Block) {
 			c.crowded[t.of.Of(u.Block)] = now.Add(crowdedFor)

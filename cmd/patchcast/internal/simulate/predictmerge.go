@@ -99,7 +99,7 @@ func (p *predicting) move(r *relaying, now time.Duration) bool {
 		}
 		lacked := func(blocks merge.Blocks) []merge.Blocks { return slices.Collect(v.has.Missing(blocks)) }
 		leg := v.itinerary.Next(v.need, lacked, epoch.Add(now))
-		v.moves = leg.Ends.Sub(epoch)
+		v.moves = leg.Look.Sub(epoch)
 		r.lan.Hear(&v.Member, now, false, leg.Wants.Bands...)
 		var wants []merge.Want
 		for _, w := range leg.Wants.Wants {

@@ -1,0 +1,50 @@
+package cache
+
+import (
+	"bytes"
+	"context"
+	"log/slog"
+	"testing"
+
+	"patchcast/internal/video"
+)
+
+// hashesOf is an origin that has only a page of hashes.
+type hashesOf struct {
+	Origin
+	page video.Hashes
+}
+
+func (o hashesOf) Hashes(context.Context, video.Manifest, video.Page) (video.Hashes, error) {
+	return o.page, nil
+}
+
+func TestARecheckFindsAWrongCopyBesideARightOne(t *testing.T) {
+	right, wrong := bytes.Repeat([]byte{1}, int(video.PacketSize)), bytes.Repeat([]byte{2}, int(video.PacketSize))
+	m := video.Manifest{ID: "v", Version: "a", Size: video.PacketSize, BlockSize: video.PacketSize}
+	page, _ := video.Hash(bytes.NewReader(right), m.Size, m.BlockSize)
+	for name, test := range map[string]struct {
+		inMemory, inSpool []byte
+		isKept            bool
+	}{
+		"both are right":      {right, right, true},
+		"the memory is wrong": {wrong, right, false},
+		"the spool is wrong":  {right, wrong, false},
+	} {
+		c, err := Open(Config{
+			Dir: t.TempDir(), Memory: 1 << 20, Spool: 1 << 20, Origin: hashesOf{page: page},
+			OriginUp: func() bool { return true }, Log: slog.New(slog.DiscardHandler),
+		})
+		if err != nil {
+			t.Fatal(err)
+		}
+		hold := c.Spool(m)
+		c.memory.offer(blockKey(m, 0), test.inMemory)
+		c.spool.offer(blockKey(m, 0), test.inSpool)
+		if err := c.Recheck(t.Context(), m, 0); err != nil || c.Has(m, 0) != test.isKept {
+			t.Errorf("%s: the block is kept: %v; %v", name, c.Has(m, 0), err)
+		}
+		hold.Release()
+		c.Close()
+	}
+}
