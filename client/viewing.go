@@ -103,7 +103,7 @@ func (c *Client) play(ctx context.Context, config receive.PlaybackConfig, option
 
 	request := wire.LeaseRequest{Version: m.Version, Unicast: options.NoMulticast, Reserve: true}
 	config.Upstream = receive.Upstream{
-		Daemon:       c.proxy,
+		Daemon:       func() *upstream.Daemon { return c.proxy },
 		Multicast:    c.receiver,
 		Path:         func() (multicast.Path, error) { return c.proxy.Path(c.config.Network, "") },
 		Request:      func() wire.LeaseRequest { return request },

@@ -7,6 +7,8 @@ import (
 	"net/http"
 	"time"
 
+	lru "github.com/hashicorp/golang-lru/v2"
+
 	"patchcast/internal/daemon"
 	"patchcast/internal/receive"
 	"patchcast/internal/video"
@@ -23,8 +25,9 @@ type Pages struct{ site *watch.Site }
 
 // Pages returns new pages.
 func (c *Client) Pages() *Pages {
+	found, _ := lru.New[string, video.Manifest](mostFound) // which fails only for a size below 1
 	return &Pages{site: watch.New(watch.Config{
-		Library: webLibrary{c},
+		Library: webLibrary{client: c, found: found},
 		Key:     func(*http.Request, string) string { return "" },
 		Proxy:   c.proxy.URL(),
 	})}
@@ -44,14 +47,26 @@ func (p *Pages) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 func (p *Pages) Close() { p.site.Close() }
 
 // webLibrary implements watch.Library.
-type webLibrary struct{ client *Client }
+type webLibrary struct {
+	client *Client
+	found  *lru.Cache[string, video.Manifest] // by id
+}
+
+const mostFound = 64
 
 func (l webLibrary) Videos(ctx context.Context) ([]video.Manifest, error) {
 	return l.client.proxy.Videos(ctx)
 }
 
+// Find falls back on what it found before if the token has been changed, which is still good for going on with a video.
 func (l webLibrary) Find(ctx context.Context, id string) (video.Manifest, error) {
-	return l.client.proxy.Manifest(ctx, id)
+	m, err := l.client.proxy.Manifest(ctx, id)
+	if err == nil {
+		l.found.Add(id, m)
+	} else if before, ok := l.found.Get(id); ok && wire.StatusOf(err) == http.StatusUnauthorized {
+		return before, nil
+	}
+	return m, err
 }
 
 func (l webLibrary) Segments(ctx context.Context, m video.Manifest) (video.Segments, error) {

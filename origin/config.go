@@ -62,8 +62,19 @@ type Config struct {
 	Burst     int          // as in multicast.SenderConfig
 	DSCP      *int         // the marking of streams, patches and repairs; default: 26, which is AF31
 
+	// Ready, if set, is closed once the library is on offer.
+	Ready chan<- struct{}
+	// Reloads, if set, brings secrets to replace those above.
+	Reloads <-chan Secrets
+
 	Network multicast.Network // default: multicast.System
 	Log     *slog.Logger      // default: slog.Default
+}
+
+// Secrets are the fields of a Config that can change while the origin runs. A proxy that has only the old token can
+// still finish what it was relaying.
+type Secrets struct {
+	Token, PublishToken string
 }
 
 func (c *Config) complete() error {
@@ -87,10 +98,6 @@ func (c *Config) complete() error {
 	if c.Record == "" && (c.PublishToken != "" || c.Live != "") {
 		return errors.New("--publish-token-file and --live need --record, the folder in which events are kept")
 	}
-	if c.PublishToken != "" && c.PublishToken == c.Token {
-		return errors.New(
-			"--publish-token-file has the token of --token-file: every proxy could publish, so give it another")
-	}
 	if err := c.Scheme.Validate(); err != nil {
 		return fmt.Errorf("--scheme: %w", err)
 	}
@@ -102,10 +109,6 @@ func (c *Config) complete() error {
 
 func (c *Config) model() allocation.Model {
 	return allocation.Model{Scheme: c.Scheme, Beta: c.Beta, LANCost: *c.LANCost}
-}
-
-func (c *Config) secrets() daemon.Secrets {
-	return daemon.Secrets{Token: c.Token, PublishToken: c.PublishToken}
 }
 
 // inputs returns the UDP inputs.
@@ -127,7 +130,7 @@ func (c *Config) server() daemon.Config {
 	return daemon.Config{
 		Role:       "origin",
 		Starting:   "indexing its library",
-		Secrets:    c.secrets,
+		Secrets:    daemon.Secrets{Token: c.Token, PublishToken: c.PublishToken},
 		Open:       c.Open,
 		TLS:        c.TLS,
 		MaxViewers: c.MaxViewers,

@@ -15,11 +15,13 @@ import (
 	"time"
 
 	"golang.org/x/sync/errgroup"
+	"golang.org/x/time/rate"
 
 	"patchcast/allocation"
 	"patchcast/internal/daemon"
 	"patchcast/internal/send"
 	"patchcast/internal/video"
+	"patchcast/internal/wire"
 )
 
 // Serve runs an origin until ctx ends, and then returns nil. It closes the listener. Its multicast goes to the UDP port
@@ -27,15 +29,15 @@ import (
 func Serve(ctx context.Context, listener net.Listener, config Config) error {
 	defer listener.Close()
 	if err := config.complete(); err != nil {
-		return err
+		return wire.BadSetting(err)
 	}
 	inputs, err := config.inputs()
 	if err != nil {
-		return err
+		return wire.BadSetting(err)
 	}
 	server, err := daemon.NewServer(listener, config.server())
 	if err != nil {
-		return err
+		return wire.BadSetting(err)
 	}
 	sender, err := send.New(config.sender(server.MulticastPort()))
 	if err != nil {
@@ -43,7 +45,7 @@ func Serve(ctx context.Context, listener net.Listener, config Config) error {
 	}
 	defer sender.Close()
 
-	o := &origin{config: config, server: server, sender: sender}
+	o := &origin{config: config, server: server, sender: sender, warnRefusal: rate.Sometimes{Interval: time.Second}}
 	o.lives = &send.Mergers{Sender: sender, Open: o.openBlocks}
 	o.shelves, err = openShelves(config, o.air)
 	if err != nil {
@@ -75,6 +77,8 @@ type origin struct {
 	cycles  *cycles
 	mergers *send.Mergers
 	lives   *send.Mergers // the streams of events' newest blocks
+
+	warnRefusal rate.Sometimes
 }
 
 // wire makes the parts that need only the others.
@@ -117,7 +121,7 @@ func (o *origin) run(ctx context.Context, addr net.Addr) error {
 	o.addRoutes()
 	tasks, running := errgroup.WithContext(ctx)
 	ready := sync.OnceFunc(func() {
-		o.server.SetReady()
+		o.server.SetReady(o.config.Ready)
 		videos := len(o.shelves.Catalog().Videos())
 		o.config.Log.Info("the origin is ready", "listen", addr, "videos", videos, "scheme", o.config.Scheme)
 		tasks.Go(func() error {
@@ -130,6 +134,12 @@ func (o *origin) run(ctx context.Context, addr net.Addr) error {
 		})
 	})
 	tasks.Go(func() error { return o.server.Run(running) })
+	tasks.Go(func() error {
+		daemon.FollowReloads(running, o.config.Reloads, o.config.Log, func(s Secrets) error {
+			return o.server.SetSecrets(daemon.Secrets{Token: s.Token, PublishToken: s.PublishToken})
+		})
+		return nil
+	})
 	tasks.Go(func() error {
 		return o.shelves.watch(running, func() {
 			o.planner.Stock(o.shelves.Catalog())

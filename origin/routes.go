@@ -42,15 +42,29 @@ func (o *origin) admit(r *http.Request, m video.Manifest, request wire.LeaseRequ
 	}
 }
 
-// publish takes a live event from an encoder. No browser is given this token, so it may be a password too.
+// publish takes a live event from an encoder. An encoder seldom shows a refusal, so that is logged.
 func (o *origin) publish(w http.ResponseWriter, r *http.Request) error {
-	// A refusal is to go out at once, and not wait for the end of a body that has none.
+	// A refusal is to go out at once, and not wait for the end of a body that has none. net/http cannot then take
+	// another request on the connection.
 	_ = http.NewResponseController(w).EnableFullDuplex()
-	switch token := o.config.secrets().PublishToken; {
+	w.Header().Set("Connection", "close")
+	err := o.takeEvent(w, r)
+	if wire.Final(err) && r.Context().Err() == nil { // one who has dropped out is told of already
+		o.warnRefusal.Do(func() {
+			o.config.Log.Warn("refused a publisher",
+				"event", r.PathValue("id"), "publisher", daemon.Caller(r), "cause", err)
+		})
+	}
+	return err
+}
+
+// takeEvent takes the token as a password too, since no browser is given it.
+func (o *origin) takeEvent(w http.ResponseWriter, r *http.Request) error {
+	switch token := o.server.Secrets().PublishToken; {
 	case token == "":
-		return daemon.Challenge(w, "nobody may publish here: give the origin --record and --publish-token-file")
+		return daemon.Challenge("nobody may publish here: give the origin --record and --publish-token-file")
 	case !daemon.Shows(r, token, true):
-		return daemon.Challenge(w, "send the token of --publish-token-file, as Authorization: Bearer or as a password")
+		return daemon.Challenge("send the token of --publish-token-file, as Authorization: Bearer or as a password")
 	}
 	return o.shelves.studio.Publish(w, r, r.PathValue("id"))
 }

@@ -19,6 +19,7 @@ import (
 	"patchcast/internal/video/span"
 	"patchcast/internal/video/subtitle"
 	"patchcast/internal/video/units"
+	"patchcast/internal/wire"
 	"patchcast/internal/wire/byterange"
 	"patchcast/origin/internal/library"
 	"patchcast/origin/internal/live"
@@ -63,7 +64,8 @@ func (s *shelves) openRecordings(
 	config Config, air func(video.Version, span.Span[video.Block], units.Rate),
 ) (err error) {
 	if disk.Within(config.Record, config.Videos) || disk.Within(config.Videos, config.Record) {
-		return errors.New("the library is never written to: choose a folder that is neither in it nor around it")
+		return wire.BadSetting(
+			errors.New("the library is never written to: choose a folder that is neither in it nor around it"))
 	}
 	s.studio, err = live.Open(live.Config{Dir: config.Record, IsTaken: s.isStored, Air: air, Log: config.Log})
 	if err != nil {

@@ -9,6 +9,7 @@ import (
 
 	"patchcast/internal/daemon"
 	"patchcast/internal/receive"
+	"patchcast/internal/schedule/wait"
 	"patchcast/internal/video/span"
 	"patchcast/internal/video/units"
 	"patchcast/internal/wire/byterange"
@@ -75,7 +76,7 @@ func (v *browserViewing) await(ctx context.Context, at units.Bytes) (units.Bytes
 	}
 	for {
 		v.mu.Lock()
-		end, wait, hasSettled := v.paced.Allowed(at, time.Now())
+		end, rest, hasSettled := v.paced.Allowed(at, time.Now())
 		v.mu.Unlock()
 		if hasSettled {
 			if err := v.keepPlaces(ctx, at); err != nil {
@@ -85,7 +86,7 @@ func (v *browserViewing) await(ctx context.Context, at units.Bytes) (units.Bytes
 		if end > at {
 			return min(end, v.joined, v.video.RoundUp(at+mostAtOnce)), nil
 		}
-		if !sleep(ctx, wait) {
+		if !wait.For(ctx, rest) {
 			return 0, ctx.Err()
 		}
 	}
@@ -108,7 +109,7 @@ func (v *browserViewing) awaitLive(ctx context.Context, at units.Bytes) (units.B
 	}
 	newest := max(b, m.BlockAt(end-m.Rate.In(patience)))
 	for waited := time.Duration(0); newest == b && !v.cache.Has(m, b) && waited < patience; waited += step {
-		sleep(ctx, step)
+		wait.For(ctx, step)
 	}
 	for b = max(b+1, newest); b < has.To() && v.cache.Has(m, b); {
 		b++

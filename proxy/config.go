@@ -9,18 +9,22 @@ import (
 	"log/slog"
 	"net"
 	"net/netip"
+	"slices"
 	"time"
 
 	"patchcast/internal/daemon"
 	"patchcast/internal/send"
 	"patchcast/internal/video/units"
+	"patchcast/internal/wire/upstream"
 	"patchcast/multicast"
 	"patchcast/proxy/internal/cache"
 )
 
 // Config configures a proxy. Origin and Cache are required.
 type Config struct {
-	Origin          string // the origin's URL
+	Origin string // the origin's URL
+	// StandbyOrigins have the same library, token and authority, and are used in this order while the origin is away.
+	StandbyOrigins  []string
 	OriginToken     string
 	OriginTLS       *tls.Config // for an https URL; default: the system's authorities
 	OriginInterface string      // where to join the origin's groups; default: the interface that reaches it
@@ -58,9 +62,22 @@ type Config struct {
 	Burst     int          // as in multicast.SenderConfig
 	DSCP      *int         // the marking of streams, patches and repairs; default: 26, which is AF31
 
+	// Ready, if set, is closed once the proxy has something to offer.
+	Ready chan<- struct{}
+	// Reloads, if set, brings secrets to replace those above.
+	Reloads <-chan Secrets
+
 	Network multicast.Network                                                    // default: multicast.System
 	Dial    func(ctx context.Context, network, address string) (net.Conn, error) // default: the system's
 	Log     *slog.Logger                                                         // default: slog.Default
+}
+
+// Secrets are the fields of a Config that can change while the proxy runs. A viewer who has only an old token can
+// still finish the video.
+type Secrets struct {
+	Token, WatchToken string
+	OriginToken       string
+	OriginTLS         *tls.Config
 }
 
 const leastWANRate = 10_000
@@ -77,6 +94,9 @@ func (c *Config) complete() error {
 	if c.CacheBytes < 0 || c.MemoryBytes < 0 || *c.SpoolBytes < 0 || c.FillBitsPerSecond < 0 || c.OriginWait < 0 {
 		return errors.New("--cache-size, --memory, --spool-size, --fill-rate and --origin-wait cannot be negative")
 	}
+	if len(c.Name) > daemon.MostName {
+		return fmt.Errorf("--name may have %d bytes", daemon.MostName)
+	}
 	if c.WANBitsPerSecond != 0 && c.WANBitsPerSecond < leastWANRate {
 		return fmt.Errorf("--wan-rate is %v, which carries no video: add a unit, as in 10Mbps",
 			units.Rate(c.WANBitsPerSecond))
@@ -87,19 +107,37 @@ func (c *Config) complete() error {
 			c.CacheBytes,
 		)
 	}
-	if c.OriginInterface != "" {
-		if _, err := c.Network.Path(c.OriginInterface, netip.Addr{}, netip.Addr{}); err != nil {
-			return fmt.Errorf("--origin-interface: %w", err)
-		}
-	}
 	return nil
+}
+
+// originDaemons returns the way to the origin, and then to each standby.
+func (c *Config) originDaemons() (daemons []*upstream.Daemon, err error) {
+	flag := "--origin"
+	for _, url := range slices.Concat([]string{c.Origin}, c.StandbyOrigins) {
+		d, err := upstream.New(upstream.Config{
+			Role:      "origin",
+			URL:       url,
+			Token:     c.OriginToken,
+			TokenFlag: "--origin-token-file",
+			IsStandby: len(daemons) > 0,
+			Patience:  upstream.RelayPatience,
+			TLS:       c.OriginTLS,
+			Dial:      c.Dial,
+			Log:       c.Log,
+		})
+		if err != nil {
+			return nil, fmt.Errorf("%s: %w", flag, err)
+		}
+		daemons, flag = append(daemons, d), "--standby-origin"
+	}
+	return daemons, nil
 }
 
 func (c *Config) server() daemon.Config {
 	return daemon.Config{
 		Role:       "proxy",
 		Starting:   "waiting for its origin",
-		Secrets:    func() daemon.Secrets { return daemon.Secrets{Token: c.Token, WatchToken: c.WatchToken} },
+		Secrets:    daemon.Secrets{Token: c.Token, WatchToken: c.WatchToken},
 		Open:       c.Open,
 		TLS:        c.TLS,
 		MaxViewers: c.MaxViewers,

@@ -110,7 +110,7 @@ func (cs *cycles) askOrigin(v viewer, request wire.LeaseRequest) (schedule.Cycle
 	if cs.origin.isUp() {
 		ctx, cancel := context.WithTimeout(cs.running, askPatience)
 		defer cancel()
-		lease, err := cs.origin.daemon.Lease(ctx, request)
+		lease, err := cs.origin.origins.Of(m).Lease(ctx, request)
 		videoGone := wire.StatusOf(err) == http.StatusGone
 		needsFullOrigin := wire.IsFull(err) && request.Prefix < m.Size
 		switch {

@@ -70,7 +70,7 @@ func newMerges(
 		}
 		ctx, cancel := context.WithTimeout(ctx, video.InHand)
 		defer cancel()
-		lease, err := origin.daemon.Lease(ctx, relay.OnDemandFrom(relayConfig(m).Origin).LeaseRequest())
+		lease, err := origin.origins.Of(m).Lease(ctx, relay.OnDemandFrom(relayConfig(m).Origin).LeaseRequest())
 		if wire.IsFull(err) {
 			return nil, err // to fetch it all instead would load the origin more
 		}

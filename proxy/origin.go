@@ -1,59 +1,66 @@
 package proxy
 
 import (
+	"fmt"
 	"sync"
 
 	"patchcast/allocation"
+	"patchcast/internal/daemon"
 	"patchcast/internal/receive"
+	"patchcast/internal/video"
 	"patchcast/internal/video/units"
 	"patchcast/internal/wire"
 	"patchcast/internal/wire/upstream"
 	"patchcast/multicast"
 	"patchcast/proxy/internal/budget"
+	"patchcast/proxy/internal/origins"
 )
 
 // originLink is the way to the origin, by HTTP and by multicast, and what the last report found there.
 type originLink struct {
-	daemon    *upstream.Daemon
+	origins   *origins.Origins
 	multicast *multicast.Receiver
 	budget    *budget.Link
-	path      func() (multicast.Path, error) // by which the origin's groups are joined
+	path      func(*upstream.Daemon) (multicast.Path, error) // by which an origin's groups are joined
 
 	mu     sync.Mutex // guards scheme and up
 	scheme allocation.Scheme
 	up     bool
 }
 
-func newOriginLink(config Config) (*originLink, error) {
-	origin, err := upstream.New(upstream.Config{
-		Role:      "origin",
-		URL:       config.Origin,
-		Token:     config.OriginToken,
-		TokenFlag: "--origin-token-file",
-		Patience:  upstream.RelayPatience,
-		TLS:       config.OriginTLS,
-		Dial:      config.Dial,
-		Log:       config.Log,
-	})
+func newOriginLink(config Config, server *daemon.Server) (*originLink, error) {
+	daemons, err := config.originDaemons()
 	if err != nil {
 		return nil, err
 	}
 	receiver := multicast.NewReceiver(multicast.ReceiverConfig{Network: config.Network, Log: config.Log})
+	all, err := origins.New(origins.Config{
+		Daemons: daemons,
+		Heard:   receiver.Received,
+		Viewers: server.Viewers,
+		Watched: server.Leased,
+		Log:     config.Log,
+	})
+	if err != nil {
+		return nil, fmt.Errorf("--standby-origin: %w", err)
+	}
 	rate := units.Rate(config.WANBitsPerSecond)
 	return &originLink{
-		daemon:    origin,
+		origins:   all,
 		multicast: receiver,
-		budget:    budget.New(budget.Config{Rate: rate, Origin: origin, Multicast: receiver, Log: config.Log}),
-		path:      func() (multicast.Path, error) { return origin.Path(config.Network, config.OriginInterface) },
+		budget:    budget.New(budget.Config{Rate: rate, Origin: all, Multicast: receiver, Log: config.Log}),
+		path: func(d *upstream.Daemon) (multicast.Path, error) {
+			return d.Path(config.Network, config.OriginInterface)
+		},
 	}, nil
 }
 
-// upstream returns the origin as a relay sees it, which asks for its leases with the given request.
-func (o *originLink) upstream(request func() wire.LeaseRequest) receive.Upstream {
+// upstream returns the origin as the relay of a video sees it, which asks for its leases with the given request.
+func (o *originLink) upstream(m video.Manifest, request func() wire.LeaseRequest) receive.Upstream {
 	return receive.Upstream{
-		Daemon:       o.daemon,
+		Daemon:       func() *upstream.Daemon { return o.origins.Of(m) },
 		Multicast:    o.multicast,
-		Path:         o.path,
+		Path:         func() (multicast.Path, error) { return o.path(o.origins.Of(m)) },
 		Request:      request,
 		MayJoin:      o.budget.MayJoin,
 		MayAskParity: o.budget.HasRoomForParity,
@@ -101,7 +108,7 @@ func (s *standingChannel) follow(origin *originLink, named *wire.Channel) error 
 		s.close()
 		return nil
 	}
-	path, err := origin.path()
+	path, err := origin.path(origin.origins.Turn().Daemon)
 	channel := named.By(path)
 	if channel == s.channel {
 		return nil

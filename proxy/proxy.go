@@ -4,6 +4,7 @@
 // data of both comes from internal/cache, which has the start of each video on disk, and internal/relay brings the rest
 // from the origin's streams. All of that must fit the site's link, which internal/budget keeps (room.go). Every second
 // the proxy reports its demand to the origin, and follows the plan that comes back (reporter.go).
+// While the origin is away, internal/origins puts a standby in its place.
 //
 // For a viewer with no client, the proxy does what a client would (browsers.go).
 package proxy
@@ -13,6 +14,7 @@ import (
 	"context"
 	"fmt"
 	"net"
+	"net/netip"
 	"sync"
 
 	"golang.org/x/sync/errgroup"
@@ -32,28 +34,33 @@ import (
 func Serve(ctx context.Context, listener net.Listener, config Config) error {
 	defer listener.Close()
 	if err := config.complete(); err != nil {
-		return err
+		return wire.BadSetting(err)
 	}
 	frameAncestors, err := watch.ParseFrameAncestors(config.FrameAncestors)
 	if err != nil {
-		return fmt.Errorf("--frame-ancestors: %w", err)
+		return wire.BadSetting(fmt.Errorf("--frame-ancestors: %w", err))
 	}
 	server, err := daemon.NewServer(listener, config.server())
 	if err != nil {
-		return err
+		return wire.BadSetting(err)
 	}
-	origin, err := newOriginLink(config)
+	origin, err := newOriginLink(config, server)
 	if err != nil {
-		return fmt.Errorf("--origin: %w", err)
+		return wire.BadSetting(err)
 	}
-	defer origin.daemon.Close()
+	if config.OriginInterface != "" {
+		if _, err := config.Network.Path(config.OriginInterface, netip.Addr{}, netip.Addr{}); err != nil {
+			return fmt.Errorf("--origin-interface: %w", err)
+		}
+	}
+	defer origin.origins.Close()
 
 	store, err := cache.Open(cache.Config{
 		Dir:      config.Cache,
 		Size:     units.Bytes(config.CacheBytes),
 		Memory:   units.Bytes(config.MemoryBytes),
 		Spool:    units.Bytes(*config.SpoolBytes),
-		Origin:   origin.daemon,
+		Origin:   origin.origins,
 		Data:     origin.budget,
 		OriginUp: origin.isUp,
 		Log:      config.Log,
@@ -114,7 +121,7 @@ func (p *proxy) run(ctx context.Context, addr net.Addr) error {
 		log:        p.config.Log,
 	}
 	ready := sync.OnceFunc(func() {
-		p.server.SetReady()
+		p.server.SetReady(p.config.Ready)
 		videos := len(p.cache.Catalog().Videos())
 		p.config.Log.Info("the proxy is ready", "listen", addr, "name", p.config.Name, "videos", videos)
 	})
@@ -129,9 +136,25 @@ func (p *proxy) run(ctx context.Context, addr net.Addr) error {
 		p.origin.budget.Run(running)
 		return nil
 	})
+	tasks.Go(func() error {
+		p.origin.origins.Run(running)
+		return nil
+	})
+	tasks.Go(func() error {
+		daemon.FollowReloads(running, p.config.Reloads, p.config.Log, p.reload)
+		return nil
+	})
 	if err := tasks.Wait(); ctx.Err() == nil {
 		return err
 	}
+	return nil
+}
+
+func (p *proxy) reload(s Secrets) error {
+	if err := p.server.SetSecrets(daemon.Secrets{Token: s.Token, WatchToken: s.WatchToken}); err != nil {
+		return err
+	}
+	p.origin.origins.SetCredentials(s.OriginToken, s.OriginTLS)
 	return nil
 }
 
@@ -142,5 +165,5 @@ func (p *proxy) relayConfig(m video.Manifest) relay.Config {
 	request := func() wire.LeaseRequest {
 		return wire.LeaseRequest{Version: m.Version, Proxy: p.config.Name, Prefix: p.cache.Held(m.Version)}
 	}
-	return relay.Config{Video: m, Cache: p.cache, Origin: p.origin.upstream(request), Log: p.config.Log}
+	return relay.Config{Video: m, Cache: p.cache, Origin: p.origin.upstream(m, request), Log: p.config.Log}
 }

@@ -11,6 +11,7 @@ import (
 	"patchcast/internal/video"
 	"patchcast/internal/wire"
 	"patchcast/proxy/internal/cache"
+	"patchcast/proxy/internal/origins"
 )
 
 // reporter reports to the origin, and follows the directions that come back. One goroutine calls its methods.
@@ -24,35 +25,46 @@ type reporter struct {
 	activity   func() wire.Activity
 	log        *slog.Logger
 
-	catalogTag string // the origin's tag for the catalog that the proxy has
-	planTag    string // and for the plan that it follows
-	channel    standingChannel
-	answered   time.Time     // when the last report that was answered was made
-	toldHeld   wire.Prefixes // the prefixes as the origin knows them; nil if it may not
+	with          dealings
+	first         *video.Catalog // what the first origin was last known to have
+	hasFirstsPlan bool
+	channel       standingChannel
+	answered      time.Time // when the last report that was answered was made
+}
+
+// dealings is what the proxy and the origin in use know of each other.
+type dealings struct {
+	origins.Turn
+	library    *video.Catalog // the origin's, in whose order prefixes are listed
+	catalogTag string         // the origin's tag for that
+	planTag    string         // and for the plan that the proxy follows
+	toldHeld   wire.Prefixes  // the prefixes as the origin knows them; nil if it may not
 }
 
 // run reports until ctx ends. It calls ready, perhaps twice, when the proxy has something to offer.
 func (r *reporter) run(ctx context.Context, ready func()) error {
 	defer r.channel.close()
-	r.answered = time.Now()
+	r.answered, r.first = time.Now(), r.cache.Catalog()
 	if err := r.start(ctx, ready); err != nil {
 		return err
 	}
 	ready()
 
 	loggedRefusal := 0 // its status
-	for sleep(ctx, wire.ReportInterval) {
+	for r.rest(ctx, wire.ReportInterval) {
 		wasUp := r.origin.isUp()
 		err := r.report(ctx)
 		switch {
 		case wire.Final(err) && wire.StatusOf(err) != loggedRefusal:
 			loggedRefusal = wire.StatusOf(err)
 			r.log.Error("the origin refuses this proxy; playing what the cache holds", "error", err)
-		case err != nil && wasUp && ctx.Err() == nil:
+		case err != nil && wasUp && ctx.Err() == nil && !r.hasMoved():
 			r.log.Warn("the origin is away; playing what the cache holds", "error", err)
 		case err == nil && !wasUp:
 			loggedRefusal = 0
-			r.log.Info("the origin is back")
+			if !r.with.IsStandby {
+				r.log.Info("the origin is back")
+			}
 		}
 	}
 	return nil
@@ -85,9 +97,9 @@ func (r *reporter) start(ctx context.Context, ready func()) error {
 		}
 		if !logged && (indexing || time.Since(began) > time.Second) {
 			logged = true
-			r.log.Info("waiting for the origin", "origin", r.origin.daemon.URL(), "cause", err)
+			r.log.Warn("waiting for the origin", "origin", r.with.Daemon.URL(), "cause", err)
 		}
-		sleep(ctx, 100*time.Millisecond)
+		r.rest(ctx, 100*time.Millisecond)
 	}
 }
 
@@ -106,8 +118,11 @@ func (r *reporter) hasSomethingToPlay() bool { return len(r.cache.Prefixes()) > 
 
 // report makes one report, and follows the answer.
 func (r *reporter) report(ctx context.Context) error {
+	if r.hasMoved() {
+		r.with = dealings{Turn: r.origin.origins.Turn(), library: r.cache.Catalog()}
+	}
 	directions, err := r.exchange(ctx)
-	if err == nil && directions.Catalog != r.catalogTag {
+	if err == nil && directions.Catalog != r.with.catalogTag {
 		directions, err = r.renewCatalog(ctx, directions.Catalog)
 	}
 	if err != nil {
@@ -115,17 +130,11 @@ func (r *reporter) report(ctx context.Context) error {
 		return err
 	}
 	r.origin.noteAnswer(directions.Scheme)
-	isUnsound := func(m video.Manifest) bool { return !m.Live || m.Validate() != nil }
-	r.cache.SetCatalog(r.cache.Catalog().WithEvents(slices.DeleteFunc(directions.Events, isUnsound)))
-
+	r.takeEvents(directions.Events)
 	if directions.Plan != nil {
-		prefixes, err := directions.Plan.Prefixes.ByVersion(r.cache.Catalog())
-		if err != nil {
-			r.catalogTag = ""
+		if err := r.follow(*directions.Plan); err != nil {
 			return fmt.Errorf("the origin's plan: %w", err)
 		}
-		r.planTag = directions.Plan.Tag
-		r.filler.Follow(prefixes)
 	}
 	if err := r.channel.follow(r.origin, directions.Channel); err != nil {
 		r.log.Warn("cannot join the origin's channel", "error", err)
@@ -133,17 +142,62 @@ func (r *reporter) report(ctx context.Context) error {
 	return nil
 }
 
+// hasMoved reports whether another origin is in use than the last report went to.
+func (r *reporter) hasMoved() bool { return r.origin.origins.Turn() != r.with.Turn }
+
+func (r *reporter) takeEvents(events []video.Manifest) {
+	isUnsound := func(m video.Manifest) bool { return !m.Live || m.Validate() != nil }
+	events = slices.DeleteFunc(events, isUnsound)
+	r.with.library = r.with.library.WithEvents(events)
+	r.origin.origins.NoteLibrary(r.with.Turn, r.with.library)
+	if r.with.IsStandby {
+		events = origins.EventsOf(r.first, r.with.library)
+	} else {
+		r.first = r.with.library
+	}
+	r.cache.SetCatalog(r.cache.Catalog().WithEvents(events))
+}
+
+// follow takes a standby's plan only for want of the first origin's, and then only to fill room that is free. A standby
+// knows little of the demand, and may lack videos.
+func (r *reporter) follow(plan wire.Plan) error {
+	prefixes, err := plan.Prefixes.ByVersion(r.with.library)
+	if err != nil {
+		r.with.catalogTag = ""
+		return err
+	}
+	r.with.planTag = plan.Tag
+	switch {
+	case !r.with.IsStandby:
+		r.hasFirstsPlan = true
+	case r.hasFirstsPlan:
+		return nil
+	default:
+		for version, held := range r.cache.Prefixes() {
+			prefixes[version] = max(prefixes[version], held)
+		}
+	}
+	r.filler.Follow(prefixes)
+	return nil
+}
+
 // renewCatalog fetches the catalog, and reports again. The capacity depends on the catalog, so the origin has no plan
 // for a proxy whose catalog is old.
 func (r *reporter) renewCatalog(ctx context.Context, tag string) (wire.Directions, error) {
-	videos, err := r.origin.daemon.Videos(ctx)
+	videos, err := r.with.Daemon.Videos(ctx)
 	if err != nil {
 		return wire.Directions{}, err
 	}
-	r.cache.SetCatalog(video.NewCatalog(videos).WithEvents(r.cache.Catalog().Events()))
-	r.catalogTag = tag
-	r.planTag = ""
-	r.toldHeld = nil
+	r.with = dealings{Turn: r.with.Turn, library: video.NewCatalog(videos), catalogTag: tag}
+	offered := r.with.library
+	if r.with.IsStandby {
+		var lacked []string
+		if offered, lacked = origins.StandIn(r.first, r.with.library); len(lacked) > 0 {
+			r.log.Warn("the standby lacks some videos, or has other versions; only what the cache holds of them plays",
+				"standby", r.with.Daemon.URL(), "videos", len(lacked), "first", lacked[0])
+		}
+	}
+	r.cache.SetCatalog(offered.WithEvents(r.cache.Catalog().Events()))
 	return r.exchange(ctx)
 }
 
@@ -155,25 +209,25 @@ func (r *reporter) exchange(ctx context.Context) (wire.Directions, error) {
 		Proxy:    r.name,
 		Cache:    r.cache.Identity().Cache,
 		Capacity: r.cache.Capacity(),
-		Catalog:  r.catalogTag,
-		Plan:     r.planTag,
+		Catalog:  r.with.catalogTag,
+		Plan:     r.with.planTag,
 		Requests: r.demand.unreported(),
 		Covers:   wire.SecondsOf(now.Sub(r.answered)),
 		Activity: r.activity(),
 	}
-	if r.toldHeld == nil {
-		report.HeldAll = held.List(r.cache.Catalog())
+	if r.with.toldHeld == nil {
+		report.HeldAll = held.List(r.with.library)
 	} else {
-		report.Held = changes(r.toldHeld, held)
+		report.Held = changes(r.with.toldHeld, held)
 	}
 
-	directions, err := r.origin.daemon.Report(ctx, report)
-	r.toldHeld = nil
-	if takenIn := err == nil && directions.Catalog == r.catalogTag; takenIn {
+	directions, err := r.with.Daemon.Report(ctx, report)
+	r.with.toldHeld = nil
+	if takenIn := err == nil && directions.Catalog == r.with.catalogTag; takenIn {
 		r.answered = now
 		r.demand.markReported(report.Requests)
 		if !directions.ListAll {
-			r.toldHeld = held
+			r.with.toldHeld = held
 		}
 	}
 	return directions, err
@@ -191,10 +245,11 @@ func changes(before, after wire.Prefixes) wire.Prefixes {
 	return changed
 }
 
-// sleep reports false if ctx has ended.
-func sleep(ctx context.Context, d time.Duration) bool {
+// rest ends early when the site moves to another origin. It reports false if ctx has ended.
+func (r *reporter) rest(ctx context.Context, d time.Duration) bool {
 	select {
 	case <-ctx.Done():
+	case <-r.with.Ended:
 	case <-time.After(d):
 	}
 	return ctx.Err() == nil

@@ -27,13 +27,23 @@ func (p *proxy) addRoutes(cycles *cycles) *watch.Site {
 	p.server.Handle("GET /watch", site.Handle)
 	p.server.Handle("GET /watch/{$}", site.Handle)
 	p.server.HandleFor(daemon.Link, "GET /watch/{id...}", site.Handle)
-	p.server.HandleFor(daemon.Link, "POST /v1/videos/{rest...}", site.Handle)
+	p.server.HandleFor(daemon.Link, "POST /v1/videos/{rest...}", func(w http.ResponseWriter, r *http.Request) error {
+		if _, route := daemon.VideoRoute(r); route == "data" {
+			return onlyGet(w, r)
+		}
+		return site.Handle(w, r)
+	})
+	p.server.Handle("POST /v1/videos", onlyGet) // or it would be redirected to the pattern above
 	p.server.HandleLinks()
 	p.server.HandleLeases(p.cache, admission.admit)
 	p.server.Handle("POST /v1/versions/{version}/recheck/{n}", p.recheck)
 	p.sender.HandleProbes(p.server)
 	monitor.Handle(p.server, p.status, func() []monitor.Video { return p.videos(cycles.lastThreshold) })
 	return site
+}
+
+func onlyGet(w http.ResponseWriter, r *http.Request) error {
+	return daemon.WrongMethod(w, r, "GET, HEAD")
 }
 
 // recheck answers a viewer who has had a block that failed its hash.

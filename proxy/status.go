@@ -39,6 +39,7 @@ func (p *proxy) status() wire.ProxyStatus {
 		Status:      p.commonStatus(),
 		Name:        p.config.Name,
 		OriginUp:    p.origin.isUp(),
+		Origins:     p.origin.origins.Status(),
 		CacheSize:   units.Bytes(p.config.CacheBytes),
 		CacheUsed:   usage.Disk,
 		SpoolUsed:   usage.Spool,

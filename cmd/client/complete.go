@@ -22,14 +22,10 @@ func (*completion) Help() string {
 		"  source <(client completion zsh)\n  client completion fish | source"
 }
 
-// Each script passes the words up to the cursor to the complete command.
+// Each script passes the line up to the cursor to the client.
 var scripts = map[string]string{
 	"bash": `_patchcast_client() {
-  local line words
-  COMPREPLY=()
-  read -ra words <<<"${COMP_LINE:0:COMP_POINT}"
-  [[ -z $2 ]] && words+=("")
-  while IFS= read -r line; do COMPREPLY+=("$(printf %q "$line")"); done < <("$1" complete "${words[@]:1}" 2>/dev/null)
+  mapfile -t COMPREPLY < <("$1" complete-bash "${COMP_LINE:0:COMP_POINT}" "$2" 2>/dev/null)
 }
 complete -o default -F _patchcast_client client
 `,
@@ -57,8 +53,20 @@ func (c *complete) Run(ctx context.Context, root *commands, line *kong.Context) 
 	if len(c.Words) == 0 {
 		return nil
 	}
-	before := c.Words[:len(c.Words)-1]
-	word := c.Words[len(c.Words)-1]
+	return printLines(completions(ctx, root, line, c.Words))
+}
+
+func printLines(lines []string) error {
+	if len(lines) == 0 {
+		return nil
+	}
+	_, err := fmt.Println(strings.Join(lines, "\n"))
+	return err
+}
+
+// completions returns what the last of some words could be.
+func completions(ctx context.Context, root *commands, line *kong.Context, words []string) []string {
+	before, word := words[:len(words)-1], words[len(words)-1]
 	flags, command := line.Model.Flags, ""
 	var choices []string
 	for _, child := range line.Model.Children {
@@ -82,36 +90,34 @@ func (c *complete) Run(ctx context.Context, root *commands, line *kong.Context) 
 			choices = append(choices, "--"+flag.Name)
 		}
 	case command == "play":
-		choices = ids(ctx, root.connection, before)
+		choices = ids(ctx, *root, before)
 	case command == "completion":
 		choices = []string{"bash", "fish", "zsh"}
 	case command != "":
 		return nil
 	}
-	var lines strings.Builder
-	for _, choice := range choices {
-		if strings.HasPrefix(choice, word) && cli.Printable(choice) == choice {
-			fmt.Fprintln(&lines, choice)
-		}
-	}
-	_, err := fmt.Print(&lines)
-	return err
+	return slices.DeleteFunc(choices, func(choice string) bool {
+		return !strings.HasPrefix(choice, word) || cli.Printable(choice) != choice
+	})
 }
 
 // ids returns none if the proxy does not answer soon.
-func ids(ctx context.Context, to connection, words []string) (ids []string) {
+func ids(ctx context.Context, to commands, words []string) (ids []string) {
 	flags := map[string]*string{"--proxy": &to.Proxy, "--token-file": &to.TokenFile, "--ca-file": &to.CAFile}
-	for flag, value := range flags {
-		if i := slices.Index(words, flag); i >= 0 && i+1 < len(words) {
+	for i, word := range words {
+		flag, given, isJoined := strings.Cut(word, "=")
+		if value := flags[flag]; value != nil && isJoined {
+			*value = given
+		} else if value != nil && i+1 < len(words) {
 			*value = words[i+1]
 		}
 	}
-	c, err := to.open()
+	ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
+	defer cancel()
+	c, err := to.open(ctx)
 	if err != nil {
 		return nil
 	}
-	ctx, cancel := context.WithTimeout(ctx, time.Second)
-	defer cancel()
 	videos, _ := c.List(ctx)
 	for _, v := range videos {
 		ids = append(ids, v.ID)

@@ -17,7 +17,7 @@ type list struct {
 }
 
 func (l *list) Run(ctx context.Context, root *commands) error {
-	c, err := root.open()
+	c, err := root.open(ctx)
 	if err != nil {
 		return err
 	}

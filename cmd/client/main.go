@@ -2,6 +2,7 @@
 package main
 
 import (
+	"context"
 	"log/slog"
 
 	"patchcast/client"
@@ -9,17 +10,13 @@ import (
 )
 
 type commands struct {
-	Play       play       `cmd:"" help:"Play a video."`
-	List       list       `cmd:"" help:"List the videos."`
-	Web        web        `cmd:"" help:"Watch in a browser, with the video coming by multicast."`
-	Completion completion `cmd:"" help:"Print a script that completes commands, flags and ids in a shell."`
-	Complete   complete   `cmd:"" hidden:"" passthrough:""`
-	connection
-}
-
-type connection struct {
-	Proxy string `default:"http://127.0.0.1:8401" placeholder:"URL" help:"The proxy (${default})."`
-	cli.Caller
+	Play         play         `cmd:"" help:"Play a video."`
+	List         list         `cmd:"" help:"List the videos."`
+	Web          web          `cmd:"" help:"Watch in a browser, with the video coming by multicast."`
+	Completion   completion   `cmd:"" help:"Print a script that completes commands, flags and ids in a shell."`
+	Complete     complete     `cmd:"" hidden:"" passthrough:""`
+	CompleteBash completeBash `cmd:"" hidden:"" passthrough:""`
+	cli.Connection
 }
 
 func main() {
@@ -27,11 +24,11 @@ func main() {
 		"  client list\n  client play video42\n  client play video42 -o copy.mp4\n  client web", &commands{})
 }
 
-func (c connection) open() (*client.Client, error) {
-	_, config, err := c.Call("proxy", c.Proxy)
+func (c *commands) open(ctx context.Context) (*client.Client, error) {
+	config, err := c.Locate(ctx, "proxy", stderr)
 	if err != nil {
 		return nil, err
 	}
 	log := slog.New(slog.NewTextHandler(stderr, &slog.HandlerOptions{Level: slog.LevelInfo}))
-	return client.New(client.Config{Proxy: c.Proxy, Token: config.Token, TLS: config.TLS, Log: log})
+	return client.New(client.Config{Proxy: config.URL, Token: config.Token, TLS: config.TLS, Log: log})
 }

@@ -67,7 +67,7 @@ func (p *play) Run(ctx context.Context, root *commands, line *kong.Context) (err
 		return cli.Usagef("--player, -o and --serve are three places for the video to go: give one")
 	}
 	if p.Output != nil && p.Report != "" && sameOutput(*p.Output, p.Report) {
-		return errors.New("-o and --report name the same place: give each its own")
+		return cli.Usagef("-o and --report name the same place: give each its own")
 	}
 	if p.Speed < 0 || p.Speed > schedule.MostSpeed {
 		return cli.Usagef("--speed: %v is not between 0 and %d", p.Speed, schedule.MostSpeed)
@@ -88,7 +88,7 @@ func (p *play) Run(ctx context.Context, root *commands, line *kong.Context) (err
 		}()
 	}
 
-	c, err := root.open()
+	c, err := root.open(ctx)
 	if err != nil {
 		return err
 	}

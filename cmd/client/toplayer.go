@@ -13,6 +13,7 @@ import (
 
 	"patchcast/client"
 	"patchcast/cmd/client/internal/player"
+	"patchcast/cmd/internal/cli"
 	"patchcast/internal/video"
 )
 
@@ -26,7 +27,7 @@ type urlDestination struct {
 func toURL(addr string, start time.Duration) (destination, error) {
 	listener, err := net.Listen("tcp", cmp.Or(addr, "127.0.0.1:0"))
 	if err != nil {
-		return nil, fmt.Errorf("--serve: %w (write a free address of this host, like 127.0.0.1:0)", err)
+		return nil, cli.AddressError("--serve", err)
 	}
 	return urlDestination{listener: listener, start: start}, nil
 }

@@ -26,7 +26,7 @@ func (*web) Help() string {
 const usualWebAddress = "127.0.0.1:8402"
 
 func (w *web) Run(ctx context.Context, root *commands) error {
-	c, err := root.open()
+	c, err := root.open(ctx)
 	if err != nil {
 		return err
 	}

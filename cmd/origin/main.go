@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"patchcast/allocation"
 	"patchcast/cmd/internal/cli"
 	"patchcast/internal/video/units"
 	"patchcast/origin"
@@ -42,15 +43,24 @@ func (c *command) Run(ctx context.Context) error {
 	if c.Replan < 100*time.Millisecond || c.HalfLife < 100*time.Millisecond {
 		return cli.Usagef("--replan and --half-life must be at least 100ms")
 	}
-	publishToken, err := cli.Token("--publish-token-file", c.PublishTokenFile)
-	if err != nil {
-		return err
-	}
-	s, err := c.Start(c.Listen)
-	if err != nil {
-		return err
-	}
-	return origin.Serve(ctx, s.Listener, origin.Config{
+	return cli.Service[origin.Secrets]{
+		Starting: "Indexing the library",
+		Patience: time.Minute,
+		Read:     c.readSecrets,
+		Serve: func(ctx context.Context, s cli.Started[origin.Secrets]) error {
+			return origin.Serve(ctx, s.Listener, c.config(model, s))
+		},
+	}.Run(ctx, c.Daemon, c.Listen)
+}
+
+func (c *command) readSecrets(token string) (s origin.Secrets, err error) {
+	s.Token = token
+	s.PublishToken, err = cli.Token("--publish-token-file", c.PublishTokenFile)
+	return s, err
+}
+
+func (c *command) config(model allocation.Model, s cli.Started[origin.Secrets]) origin.Config {
+	return origin.Config{
 		Videos:                c.Videos,
 		Exclude:               strings.Join(c.Exclude, ","),
 		State:                 c.State,
@@ -63,9 +73,9 @@ func (c *command) Run(ctx context.Context) error {
 		HalfLife:              c.HalfLife,
 		Prefix:                c.Prefix,
 		Threshold:             c.Threshold,
-		Token:                 s.Token,
+		Token:                 s.Secrets.Token,
 		Record:                c.Record,
-		PublishToken:          publishToken,
+		PublishToken:          s.Secrets.PublishToken,
 		Live:                  strings.Join(c.Live, "\n"),
 		Open:                  c.Open,
 		TLS:                   s.TLS,
@@ -79,5 +89,7 @@ func (c *command) Run(ctx context.Context) error {
 		Burst:                 c.Burst,
 		DSCP:                  new(int(c.DSCP)),
 		Log:                   s.Log,
-	})
+		Ready:                 s.Ready,
+		Reloads:               s.Reloads,
+	}
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"os"
 
 	"patchcast/cmd/internal/cli"
 	"patchcast/cmd/patchcast/internal/doctor"
@@ -13,15 +14,16 @@ import (
 )
 
 // proxyFlags name a proxy, as the client's do.
-type proxyFlags struct {
-	Proxy string `default:"http://127.0.0.1:8401" placeholder:"URL" help:"The proxy (${default})."`
-	cli.Caller
-}
+type proxyFlags struct{ cli.Connection }
 
 // call returns the way to the daemon at a URL or, with none, to the proxy.
-func (p proxyFlags) call(_ context.Context, url string) (*upstream.Daemon, error) {
-	d, _, err := p.Call("daemon", cmp.Or(url, p.Proxy))
-	return d, err
+func (p proxyFlags) call(ctx context.Context, url string) (*upstream.Daemon, error) {
+	p.Proxy = cmp.Or(url, p.Proxy)
+	config, err := p.Locate(ctx, "daemon", os.Stderr)
+	if err != nil {
+		return nil, err
+	}
+	return upstream.New(config)
 }
 
 // target is the daemon to look at.

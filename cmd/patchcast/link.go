@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"patchcast/cmd/internal/cli"
+	"patchcast/internal/daemon"
 	"patchcast/internal/wire"
 )
 
@@ -22,6 +23,9 @@ type linkCommand struct {
 func (c *linkCommand) Run(ctx context.Context) error {
 	if c.Direct && c.Start != nil {
 		return cli.Usagef("--start is for the page, and so contradicts --direct")
+	}
+	if c.Expires == 0 || c.Expires > daemon.LongestKey {
+		return cli.Usagef("--expires must be above zero, and a year at most")
 	}
 	proxy, err := c.call(ctx, "")
 	if err != nil {

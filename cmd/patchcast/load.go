@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"os"
 	"slices"
 	"time"
 
@@ -15,11 +16,11 @@ import (
 	"patchcast/internal/video"
 	"patchcast/internal/video/clip"
 	"patchcast/internal/video/units"
+	"patchcast/internal/wire/upstream"
 )
 
 type loadCommand struct {
-	Proxy string `default:"http://127.0.0.1:8401" placeholder:"URL" help:"The proxy (${default})."`
-	cli.Caller
+	cli.Connection
 	Viewers     int           `placeholder:"N" help:"How many viewers come. Default: 60, unless there is a --duration."`
 	Duration    time.Duration `placeholder:"DUR" help:"For how long viewers come."`
 	Demand      float64       `default:"60" placeholder:"F" help:"Viewers a minute (${default})."`
@@ -40,6 +41,24 @@ type loadCommand struct {
 	Bitrate     units.Rate    `group:"A library" default:"2Mbps" placeholder:"RATE" help:"The rate of each, 1Mbps at least (${default})."`
 }
 
+// Validate checks the flags that need no file or network.
+func (l *loadCommand) Validate() error {
+	const mostViewers = 1e6
+	switch {
+	case l.MakeLibrary != "" && (l.Videos == 0 || l.Length < time.Second || l.Bitrate < clip.MinRate):
+		return errors.New("a library needs --videos above 0, a --length of a second, and a --bitrate of 1Mbps at least")
+	case l.Log != "" && (l.Viewers > 0 || l.Duration > 0):
+		return errors.New("--log has the viewers, so --viewers and --duration contradict it")
+	case l.Log == "" && l.Site != "":
+		return errors.New("--site is for a --log")
+	case l.Demand <= 0 || l.Zipf < -10 || l.Zipf > 1:
+		return errors.New("--demand must be above 0, and --zipf from -10 to 1")
+	case l.Viewers > mostViewers || l.Viewers == 0 && l.Demand*l.Duration.Minutes() > mostViewers:
+		return errors.New("that is over a million viewers: give fewer, or use simulate")
+	}
+	return nil
+}
+
 func (l *loadCommand) Run(ctx context.Context) error {
 	if l.MakeLibrary != "" {
 		return load.MakeLibrary(ctx, l.MakeLibrary, l.Videos, clip.Clip{
@@ -49,7 +68,11 @@ func (l *loadCommand) Run(ctx context.Context) error {
 		})
 	}
 	log := cli.Log(slog.LevelWarn)
-	proxy, config, err := l.Call("proxy", l.Proxy)
+	config, err := l.Locate(ctx, "proxy", os.Stderr)
+	if err != nil {
+		return err
+	}
+	proxy, err := upstream.New(config)
 	if err != nil {
 		return err
 	}
@@ -61,7 +84,7 @@ func (l *loadCommand) Run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	c, err := client.New(client.Config{Proxy: l.Proxy, Token: config.Token, TLS: config.TLS, Log: log})
+	c, err := client.New(client.Config{Proxy: config.URL, Token: config.Token, TLS: config.TLS, Log: log})
 	if err != nil {
 		return err
 	}
@@ -91,25 +114,16 @@ func (l *loadCommand) Run(ctx context.Context) error {
 }
 
 func (l *loadCommand) arrivals(videos []video.Manifest) ([]load.Arrival, error) {
-	const mostViewers = 1e6
 	videos = slices.DeleteFunc(videos, func(m video.Manifest) bool { return m.Live })
 	switch {
 	case len(videos) == 0:
 		return nil, errors.New("the library is empty: make one with --make-library, and give it to the origin")
-	case l.Log != "" && (l.Viewers > 0 || l.Duration > 0):
-		return nil, cli.Usagef("--log has the viewers, so --viewers and --duration contradict it")
 	case l.Log != "":
 		log, err := workload.ReadLog(l.Log, l.TimeFormat)
 		if err != nil {
 			return nil, err
 		}
 		return load.Logged(video.NewCatalog(videos), log, l.Site)
-	case l.Site != "":
-		return nil, cli.Usagef("--site is for a --log")
-	case l.Demand <= 0 || l.Zipf < -10 || l.Zipf > 1:
-		return nil, cli.Usagef("--demand must be above 0, and --zipf from -10 to 1")
-	case l.Viewers > mostViewers || l.Viewers == 0 && l.Demand*l.Duration.Minutes() > mostViewers:
-		return nil, errors.New("that is over a million viewers: give fewer, or use simulate")
 	case l.Viewers == 0 && l.Duration == 0:
 		l.Viewers = 60
 	}

@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"fmt"
 	"slices"
 	"time"
 
@@ -13,12 +12,13 @@ import (
 	"patchcast/cmd/patchcast/internal/simulate"
 	"patchcast/cmd/patchcast/internal/workload"
 	"patchcast/internal/video/units"
+	"patchcast/internal/wire"
 )
 
 // planFlags are those that plan and simulate share.
 type planFlags struct {
 	cli.Model
-	Solver string `type:"name" default:"auto" placeholder:"NAME" help:"auto, exact, symmetric, classes, priced or per-proxy (${default})."`
+	Solver string `type:"name" default:"auto" enum:"auto,exact,symmetric,classes,priced,per-proxy" placeholder:"NAME" help:"auto, exact, symmetric, classes, priced or per-proxy (${default})."`
 	JSON   bool   `help:"Print JSON, for scripts."`
 
 	Videos  int            `group:"The paper's workload" default:"100" placeholder:"N" help:"How many videos (${default})."`
@@ -82,13 +82,13 @@ func (f *planFlags) checkForm(line *kong.Context) error {
 		switch flag := step.Flag; {
 		case flag == nil || step.Resolved:
 		case f.Scenario != nil && flag.Group != nil && flag.Group.Key == "The paper's workload":
-			return fmt.Errorf(
+			return cli.Usagef(
 				"--%s and --scenario contradict each other: the scenario has the whole workload",
 				flag.Name,
 			)
 		case f.Log != nil &&
 			slices.Contains([]string{"videos", "zipf", "proxies", "demand", "duration", "seed"}, flag.Name):
-			return fmt.Errorf("--%s and --log contradict each other: the log has the requests", flag.Name)
+			return cli.Usagef("--%s and --log contradict each other: the log has the requests", flag.Name)
 		case f.Log == nil && flag.Name == "time-format":
 			return cli.Usagef("--time-format is for a --log")
 		}
@@ -108,8 +108,8 @@ func (f *planFlags) read(readLog logReader) (s solved, err error) {
 	}
 	if f.Scenario != nil {
 		s.problem, err = workload.ReadScenario(*f.Scenario)
-	} else {
-		s.problem, err = paper.Problem()
+	} else if s.problem, err = paper.Problem(); err != nil {
+		return s, wire.BadSetting(err)
 	}
 	if err != nil || f.Log == nil {
 		return s, err

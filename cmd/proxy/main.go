@@ -2,21 +2,26 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"net/netip"
+	"os"
 	"time"
 
 	"patchcast/cmd/internal/cli"
+	"patchcast/cmd/internal/discover"
 	"patchcast/internal/video/units"
 	"patchcast/proxy"
 )
 
 type command struct {
 	Origin          string        `required:"" placeholder:"URL" help:"The origin."`
+	StandbyOrigin   []string      `sep:"none" placeholder:"URL" help:"An origin with the same library, for when the first is away. May be repeated."`
 	Cache           string        `required:"" placeholder:"DIR" help:"The folder for prefixes."`
 	CacheSize       units.Bytes   `required:"" placeholder:"SIZE" help:"The most that the folder may hold, such as 500MB or 2GiB."`
 	Listen          string        `default:"127.0.0.1:8401" placeholder:"ADDR" help:"The HTTP address (${default}). Multicast uses the same port number, or 8000 more below 1024."`
 	Name            string        `placeholder:"NAME" help:"The site's name. Default: kept in the cache folder, made from the host name."`
+	NoAnnounce      bool          `help:"Do not announce the proxy on the LAN. Clients then need --proxy."`
 	Memory          units.Bytes   `default:"256MiB" placeholder:"SIZE" help:"The block cache in memory (${default}). 0 turns it off."`
 	SpoolSize       units.Bytes   `default:"1GiB" placeholder:"SIZE" help:"The most that is kept for browsers and live events, on the cache's disk and beside its size (${default})."`
 	WatchTokenFile  string        `placeholder:"FILE" help:"A second token, for those who may watch but not see the page, the status or the metrics."`
@@ -44,43 +49,59 @@ func (c *command) Run(ctx context.Context) error {
 	if c.FillRate == 0 {
 		return cli.Usagef("--fill-rate must be above zero; for no cache, give --cache-size 0")
 	}
-	var wanRate units.Rate
-	if c.WANRate != nil {
-		wanRate = *c.WANRate
-		if wanRate == 0 {
-			return cli.Usagef("--wan-rate must be above zero; leave it out to have it learned")
-		}
+	if c.WANRate != nil && *c.WANRate == 0 {
+		return cli.Usagef("--wan-rate must be above zero; leave it out to have it learned")
 	}
-	originToken, err := cli.Token("--origin-token-file", c.OriginTokenFile)
-	if err != nil {
-		return err
+	return cli.Service[proxy.Secrets]{
+		Starting: "Waiting for the origin",
+		Patience: 10 * time.Second,
+		Read:     c.readSecrets,
+		Serve: func(ctx context.Context, s cli.Started[proxy.Secrets]) error {
+			go c.announce(ctx, s)
+			return proxy.Serve(ctx, s.Listener, c.config(s))
+		},
+	}.Run(ctx, c.Daemon, c.Listen)
+}
+
+func (c *command) readSecrets(token string) (s proxy.Secrets, err error) {
+	s.Token = token
+	s.OriginToken, err = cli.Token("--origin-token-file", c.OriginTokenFile)
+	if err == nil {
+		s.WatchToken, err = cli.Token("--watch-token-file", c.WatchTokenFile)
 	}
-	watchToken, err := cli.Token("--watch-token-file", c.WatchTokenFile)
-	if err != nil {
-		return err
+	if err == nil {
+		s.OriginTLS, err = cli.Authority("--origin-ca-file", c.OriginCAFile)
 	}
-	originTLS, err := cli.Authority("--origin-ca-file", c.OriginCAFile)
-	if err != nil {
-		return err
+	return s, err
+}
+
+func (c *command) announce(ctx context.Context, s cli.Started[proxy.Secrets]) {
+	addr, err := netip.ParseAddrPort(s.Listener.Addr().String())
+	if err != nil || c.NoAnnounce || addr.Addr().IsLoopback() {
+		return
 	}
-	s, err := c.Start(c.Listen)
-	if err != nil {
-		return err
-	}
-	return proxy.Serve(ctx, s.Listener, proxy.Config{
+	host, _ := os.Hostname() // the name is only for people
+	discover.Announce(ctx, func() discover.Proxy {
+		return discover.Proxy{Site: cmp.Or(c.Name, host), Addr: addr, TLS: s.TLS != nil, CertName: s.CertName()}
+	}, c.Interface, s.Log)
+}
+
+func (c *command) config(s cli.Started[proxy.Secrets]) proxy.Config {
+	return proxy.Config{
 		Origin:            c.Origin,
-		OriginToken:       originToken,
-		OriginTLS:         originTLS,
+		StandbyOrigins:    c.StandbyOrigin,
+		OriginToken:       s.Secrets.OriginToken,
+		OriginTLS:         s.Secrets.OriginTLS,
 		OriginInterface:   c.OriginInterface,
 		OriginWait:        c.OriginWait,
-		WANBitsPerSecond:  int64(wanRate),
+		WANBitsPerSecond:  int64(*cmp.Or(c.WANRate, new(units.Rate))),
 		Name:              c.Name,
 		Cache:             c.Cache,
 		CacheBytes:        int64(c.CacheSize),
 		MemoryBytes:       int64(c.Memory),
 		FillBitsPerSecond: int64(c.FillRate),
-		Token:             s.Token,
-		WatchToken:        watchToken,
+		Token:             s.Secrets.Token,
+		WatchToken:        s.Secrets.WatchToken,
 		SpoolBytes:        new(int64(c.SpoolSize)),
 		FrameAncestors:    c.FrameAncestors,
 		Open:              c.Open,
@@ -95,5 +116,7 @@ func (c *command) Run(ctx context.Context) error {
 		Burst:             c.Burst,
 		DSCP:              new(int(c.DSCP)),
 		Log:               s.Log,
-	})
+		Ready:             s.Ready,
+		Reloads:           s.Reloads,
+	}
 }

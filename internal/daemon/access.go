@@ -26,21 +26,14 @@ const (
 	Operator              // with the token
 )
 
-// Secrets are what callers must show.
-type Secrets struct {
-	Token        string // with none, anyone is an operator
-	WatchToken   string
-	PublishToken string
-}
-
 // KeyQuery names the parameter of a URL that has a key.
 const KeyQuery = "key"
 
-// A page's key lasts for PageKey, and a playlist's for playlistKey. No key lasts beyond longestKey.
+// A page's key lasts for PageKey, and a playlist's for playlistKey. No key lasts beyond LongestKey.
 const (
 	PageKey     = 24 * time.Hour
 	playlistKey = 30 * 24 * time.Hour
-	longestKey  = 366 * 24 * time.Hour
+	LongestKey  = 366 * 24 * time.Hour
 )
 
 // Shows reports whether a request has a token: as a Bearer token or, if that may be, as a Basic password.
@@ -55,9 +48,7 @@ func Shows(r *http.Request, token string, asPassword bool) bool {
 }
 
 // Challenge returns the refusal of a request that lacks a token.
-func Challenge(w http.ResponseWriter, format string, args ...any) error {
-	w.Header().Set("WWW-Authenticate", "Bearer")
-	w.Header().Add("WWW-Authenticate", `Basic realm="Patchcast: the token is the password"`)
+func Challenge(format string, args ...any) error {
 	return wire.Errorf(http.StatusUnauthorized, format, args...)
 }
 
@@ -75,20 +66,20 @@ func (s Secrets) shown(r *http.Request) (string, Right) {
 	return "", Anyone
 }
 
-func (s *Server) checkRight(w http.ResponseWriter, r *http.Request, needed Right) error {
-	secrets := s.config.Secrets()
-	_, has := secrets.shown(r)
+// check returns the refusal of a request that lacks a right, at a daemon with some role.
+func (s Secrets) check(r *http.Request, needed Right, role string) error {
+	_, has := s.shown(r)
 	key := r.URL.Query().Get(KeyQuery)
 	switch {
 	case has >= needed:
 		return nil
 	case has == Viewer:
-		return Challenge(w, "this token is for watching: the operator's is needed here")
+		return Challenge("this token is for watching: the operator's is needed here")
 	case needed != Link || key == "":
-		return Challenge(w, "send this %s's token as Authorization: Bearer", s.config.Role)
+		return Challenge("send this %s's token as Authorization: Bearer, or in a browser as the password", role)
 	}
 	id, _ := VideoRoute(r)
-	switch expires, valid := secrets.checkKey(key, id); {
+	switch expires, valid := s.checkKey(key, id); {
 	case !valid:
 		return wire.Errorf(http.StatusForbidden,
 			"this link is not for this video, or has been withdrawn: ask for another")
@@ -119,7 +110,7 @@ func (s Secrets) checkKey(key, id string) (expires time.Time, valid bool) {
 // Key returns a key to a video for a caller who has been admitted, or "" if none is needed. One who came by a key gets
 // only that back.
 func (s *Server) Key(r *http.Request, id string, lasts time.Duration) string {
-	switch token, right := s.config.Secrets().shown(r); {
+	switch token, right := s.Secrets().shown(r); {
 	case right < Viewer:
 		return r.URL.Query().Get(KeyQuery)
 	case token == "":
@@ -141,13 +132,13 @@ func withKey(url, key string) string {
 func (s *Server) HandleLinks() {
 	s.Handle("POST /v1/links", Exchange(MostSmall, func(r *http.Request, asked wire.LinkRequest) (wire.Link, error) {
 		lasts := asked.Seconds.Duration()
-		if asked.ID == "" || len(asked.ID) > mostHeader/4 || lasts <= 0 || lasts > longestKey {
+		if asked.ID == "" || len(asked.ID) > mostHeader/4 || lasts <= 0 || lasts > LongestKey {
 			return wire.Link{}, wire.Errorf(http.StatusBadRequest, "a link needs an id, and may last up to a year")
 		}
 		id, key := url.PathEscape(asked.ID), s.Key(r, asked.ID, lasts)
 		link := wire.Link{Page: withKey("/watch/"+id, key), Play: withKey("/v1/videos/"+id+"/play", key)}
 		if key != "" {
-			link.Expires, _ = s.config.Secrets().checkKey(key, asked.ID)
+			link.Expires, _ = s.Secrets().checkKey(key, asked.ID)
 		}
 		return link, nil
 	}))

@@ -62,7 +62,7 @@ func (s *Server) HandleLeases(videos Videos, admit Admit) {
 		case request.Live && !m.Live:
 			return wire.Lease{}, wire.Errorf(http.StatusBadRequest, "%q is not a live event", m.ID)
 		}
-		vacate, err := s.Seat()
+		vacate, err := s.seatAt(r, m)
 		if err != nil {
 			return wire.Lease{}, err
 		}
@@ -109,6 +109,23 @@ func (s *Server) HandleLeases(videos Videos, admit Admit) {
 	})
 }
 
+// seatAt is Seat for the holder of a lease, who is watching its video for as long as that lasts.
+func (s *Server) seatAt(r *http.Request, m video.Manifest) (vacate func(), err error) {
+	leave, err := s.admit(r, Viewer, subject{version: m.Version})
+	if err != nil {
+		return nil, err
+	}
+	unseat, err := s.Seat()
+	if err != nil {
+		leave()
+		return nil, err
+	}
+	return func() {
+		unseat()
+		leave()
+	}, nil
+}
+
 func (s *Server) describe(place *Place, r *http.Request, m video.Manifest, request wire.LeaseRequest) {
 	place.number = s.granted.Add(1)
 	place.who = cmp.Or(request.Proxy, Caller(r))
@@ -141,6 +158,14 @@ func (s *Server) grant(place *Place) wire.LeaseID {
 	id := s.leases.Grant(place, place.Term)
 	context.AfterFunc(held, func() { s.leases.Release(id) })
 	return id
+}
+
+// Leased returns the version of each lease.
+func (s *Server) Leased() (versions []video.Version) {
+	for _, place := range s.leases.Holders() {
+		versions = append(versions, place.video.Version)
+	}
+	return versions
 }
 
 // Caller returns the address of whoever made a request.

@@ -73,3 +73,6 @@ func (c *connections) change(conn net.Conn, state http.ConnState) {
 		delete(c.idle, conn)
 	}
 }
+
+// Viewers returns how many seats are taken.
+func (s *Server) Viewers() int { return int(s.viewers.Load()) }

@@ -28,9 +28,9 @@ import (
 
 // Config configures a Server.
 type Config struct {
-	Role       string         // "origin" or "proxy", for messages
-	Starting   string         // what the daemon does before it is ready
-	Secrets    func() Secrets // which may change
+	Role       string // "origin" or "proxy", for messages
+	Starting   string // what the daemon does before it is ready
+	Secrets    Secrets
 	Open       bool
 	TLS        *tls.Config // default: plain HTTP
 	MaxViewers int         // default: DefaultViewers
@@ -46,6 +46,7 @@ type Server struct {
 	addr               netip.AddrPort
 	mux                *http.ServeMux
 	frontEnds          frontEnds
+	keys               keyring
 	reach              *reach
 	ready              atomic.Bool
 	sent               atomic.Int64
@@ -62,15 +63,16 @@ type Handler func(w http.ResponseWriter, r *http.Request) error
 
 // NewServer returns a server with no routes but /healthz. It refuses to be open to a network by accident.
 func NewServer(listener net.Listener, config Config) (*Server, error) {
-	secrets := config.Secrets()
+	secrets := config.Secrets
+	if err := secrets.validate(); err != nil {
+		return nil, err
+	}
 	addr, err := netip.ParseAddrPort(listener.Addr().String())
 	switch {
 	case err != nil:
 		return nil, fmt.Errorf("cannot serve on %v: %w", listener.Addr(), err)
 	case config.Open && secrets.Token != "":
 		return nil, errors.New("--open and --token-file contradict each other: give one")
-	case secrets.WatchToken != "" && (secrets.Token == "" || secrets.Token == secrets.WatchToken):
-		return nil, errors.New("--watch-token-file needs a --token-file with another token, for the operator")
 	case !config.Open && secrets.Token == "" && !addr.Addr().IsLoopback():
 		return nil, fmt.Errorf("%v can be reached from the network: give --token-file, or --open to serve anyone", addr)
 	}
@@ -90,6 +92,7 @@ func NewServer(listener net.Listener, config Config) (*Server, error) {
 		began:     time.Now(),
 		mux:       http.NewServeMux(),
 		frontEnds: frontEnds,
+		keys:      keyring{current: secrets, watching: make(map[watcher]watching)},
 		reach:     newReach(config.Log),
 	}
 	s.HandleFor(Anyone, "GET /healthz", func(w http.ResponseWriter, _ *http.Request) error {
@@ -110,8 +113,13 @@ func (s *Server) MulticastPort() uint16 {
 	return s.addr.Port()
 }
 
-// SetReady opens the routes.
-func (s *Server) SetReady() { s.ready.Store(true) }
+// SetReady opens the routes, and closes a channel unless that is nil.
+func (s *Server) SetReady(tell chan<- struct{}) {
+	s.ready.Store(true)
+	if tell != nil {
+		close(tell)
+	}
+}
 
 // Handle adds a route for viewers, with a pattern as for http.ServeMux.
 func (s *Server) Handle(pattern string, handle Handler) { s.HandleFor(Viewer, pattern, handle) }
@@ -128,14 +136,16 @@ func (s *Server) HandleFor(right Right, pattern string, handle Handler) {
 			// Even a refusal waits for the body. Every real connection has deadlines.
 			_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(requestPatience))
 		}
-		err := s.admit(w, r, right)
-		if err == nil {
-			err = handle(w, r)
-		}
-		if err != nil {
+		if err := s.answer(w, r, right, handle); err != nil {
 			s.fail(w, r, err)
 		}
 	})
+}
+
+// WrongMethod returns the refusal of a request to a route that takes only other methods.
+func WrongMethod(w http.ResponseWriter, r *http.Request, allowed string) error {
+	w.Header().Set("Allow", allowed)
+	return wire.Errorf(http.StatusMethodNotAllowed, "this route does not take %s", r.Method)
 }
 
 // noRoute tells a path that is unknown from a method that it does not take.
@@ -156,10 +166,12 @@ func (s *Server) noRoute(w http.ResponseWriter, r *http.Request) error {
 		s.config.Role, r.Method, r.URL.EscapedPath())
 }
 
-func (s *Server) admit(w http.ResponseWriter, r *http.Request, right Right) error {
-	if err := s.checkRight(w, r, right); err != nil {
+func (s *Server) answer(w http.ResponseWriter, r *http.Request, right Right, handle Handler) error {
+	leave, err := s.admit(r, right, subjectOf(r))
+	if err != nil {
 		return err
 	}
+	defer leave()
 	// A route that does not exist says so at once, or a proxy that was given its own address would wait for ever.
 	if !s.ready.Load() && r.Pattern != "/" {
 		return wire.Errorf(
@@ -169,7 +181,7 @@ func (s *Server) admit(w http.ResponseWriter, r *http.Request, right Right) erro
 			s.config.Starting,
 		)
 	}
-	return nil
+	return handle(w, r)
 }
 
 func (s *Server) fail(w http.ResponseWriter, r *http.Request, err error) {
@@ -194,8 +206,12 @@ func (s *Server) fail(w http.ResponseWriter, r *http.Request, err error) {
 
 // Refuse answers with an error: as JSON, or as a line of text if a person has asked for a page.
 func Refuse(w http.ResponseWriter, r *http.Request, status int, err error) {
-	if status == http.StatusServiceUnavailable {
+	switch status {
+	case http.StatusServiceUnavailable:
 		w.Header().Set("Retry-After", "1")
+	case http.StatusUnauthorized:
+		w.Header().Set("WWW-Authenticate", "Bearer")
+		w.Header().Add("WWW-Authenticate", `Basic realm="Patchcast: the token is the password"`)
 	}
 	if strings.HasPrefix(r.URL.Path, PageRoute) && strings.Contains(r.Header.Get("Accept"), "text/html") {
 		http.Error(w, err.Error(), status)

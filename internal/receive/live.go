@@ -132,7 +132,7 @@ func (p *Playback) joinLive(ctx context.Context, config PlaybackConfig) (*Subscr
 		request.Live = true
 		return request
 	}
-	lease, err := from.Daemon.Lease(ctx, from.Request())
+	lease, err := from.Daemon().Lease(ctx, from.Request())
 	if err != nil {
 		return nil, err
 	}

@@ -29,7 +29,7 @@ func (r *Receiver) Bands() merge.Bands {
 // Want joins the bands that are to be heard, and tells the daemon what is wanted of them.
 func (r *Receiver) Want(ctx context.Context, wants wire.Wants) (wire.Unicast, error) {
 	r.mu.Lock()
-	held, daemon := r.held, r.daemon
+	held := r.held
 	r.mu.Unlock()
 	if !held.onDemand() {
 		return wire.Unicast{}, errors.New("no stream on demand is followed")
@@ -40,7 +40,7 @@ func (r *Receiver) Want(ctx context.Context, wants wire.Wants) (wire.Unicast, er
 	wants.Wants = wants.Wants[:min(len(wants.Wants), wire.MostWants)]
 	ctx, cancel := context.WithTimeout(ctx, video.InHand)
 	defer cancel()
-	return daemon.Want(ctx, held.lease.ID, wants)
+	return held.lease.Daemon.Want(ctx, held.lease.ID, wants)
 }
 
 // tune follows a band that cannot be joined as one that is silent. So the daemon hears of it, and it is tried again.
@@ -89,16 +89,19 @@ func (s *Subscription) tellWants(ctx context.Context) time.Time {
 	r, itinerary := s.receiver, s.held.itinerary
 	leg := r.nextLeg(itinerary)
 	if !leg.IsNews {
-		return leg.Ends
+		return leg.Look
 	}
 	answer, err := r.Want(ctx, leg.Wants)
-	itinerary.told = err == nil
+	if err != nil {
+		itinerary.told = false
+		return time.Now().Add(checkInterval / 2)
+	}
 	for _, b := range answer.Blocks {
 		if m := r.config.Video; b >= 0 && b < m.Blocks() {
 			r.Rush(m.BlockPackets(b))
 		}
 	}
-	return leg.Ends
+	return leg.Look
 }
 
 func (r *Receiver) nextLeg(itinerary *Itinerary) Leg {

@@ -145,7 +145,7 @@ func (p *Playback) subscribe(ctx context.Context, config PlaybackConfig, from un
 		return p.receiver.standBy(config.Upstream), nil
 	}
 
-	lease, err := config.Upstream.Daemon.Lease(ctx, firstRequest(config, from))
+	lease, err := config.Upstream.Daemon().Lease(ctx, firstRequest(config, from))
 	if err != nil {
 		return nil, err
 	}

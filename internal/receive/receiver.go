@@ -90,9 +90,8 @@ type Receiver struct {
 	reception    *schedule.Reception
 	rushed       span.Set[video.Packet]
 	parity       map[parity.Stripe]heldParity
-	mayAskParity func() bool      // nil unless the stream that is followed offers that
-	held         membership       // of the stream that is followed
-	daemon       *upstream.Daemon // which has granted that
+	mayAskParity func() bool // nil unless the stream that is followed offers that
+	held         membership  // of the stream that is followed
 	counts       Counts
 	arrivals     lastSecond
 	silence      time.Duration // for how long the stream is known to have been unheard, until it is heard again
@@ -215,7 +214,6 @@ func (r *Receiver) hasten(sooner time.Duration, fast bool) {
 func (r *Receiver) follow(from Upstream, held membership) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.daemon = from.Daemon
 	r.held = held
 	r.mayAskParity = nil
 	if held.hasStream() && held.lease.Stream.Parity {

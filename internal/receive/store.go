@@ -66,8 +66,8 @@ func (r *Receiver) store(got packets, first video.Packet, data []byte, count *un
 		}
 		*count += at.Len()
 	}
-	if r.daemon != nil {
-		r.daemon.Count(wire.Tally{
+	if r.held.lease != nil {
+		r.held.lease.Daemon.Count(wire.Tally{
 			Multicast: r.counts.Multicast - before.Multicast,
 			Repair:    r.counts.Repair - before.Repair,
 		})

@@ -15,7 +15,8 @@ import (
 
 // Upstream is the daemon whose streams a receiver shares, and the way to hear them.
 type Upstream struct {
-	Daemon    *upstream.Daemon
+	// Daemon returns the one to ask for a lease. For a proxy that may be a standby.
+	Daemon    func() *upstream.Daemon
 	Multicast *multicast.Receiver
 	// Path returns the path by which to join a group.
 	Path func() (multicast.Path, error)
@@ -129,7 +130,7 @@ func (s *Subscription) Keep(ctx context.Context) {
 			s.held.stream = schedule.Stream{} // which is not the one to resume
 			s.next, check = &nextLease{at: s.receiver.need()}, nil
 		case <-lost:
-			s.log.Info("the stream was forgotten, as after a restart; asking for another", "by", s.upstream.Daemon)
+			s.log.Info("the stream was lost, as after a restart; asking for another", "of", s.held.lease.Daemon)
 			if s.held.hasStream() || !s.hasSteadyNeed() {
 				s.planResume()
 			}
@@ -146,11 +147,19 @@ func (s *Subscription) Keep(ctx context.Context) {
 // hasSteadyNeed is false for a relay on demand, which says from moment to moment what it wants.
 func (s *Subscription) hasSteadyNeed() bool { return !s.receiver.need().Packets.Empty() }
 
+// yieldResume is how long one who needs no stream yet lets others ask first. A stream begins where the one who starts
+// it needs it, and whoever needs more must fetch that.
+const yieldResume = time.Second
+
 // planResume has a lease asked for where the stream was or, if there was none, where the need is.
 func (s *Subscription) planResume() {
 	s.next = &nextLease{at: s.held.stream, resume: true}
-	if s.next.at.Packets.Empty() {
-		s.next.at = s.receiver.need()
+	untilStream := time.Until(s.held.stream.Start)
+	if s.held.stream.Packets.Empty() || s.upstream.InStep && untilStream > 0 {
+		s.next.at = s.receiver.need() // which for a relay is where its cycle is, though it is still in the prefix
+	}
+	if untilStream > 2*yieldResume {
+		s.next.after = time.Now().Add(yieldResume)
 	}
 }
 
@@ -177,7 +186,7 @@ func (s *Subscription) requestLease(ctx context.Context) {
 		return
 	}
 
-	lease, err := s.upstream.Daemon.Lease(ctx, request)
+	lease, err := s.upstream.Daemon().Lease(ctx, request)
 	if err == nil {
 		// The old lease is let go only now, in case the new one is for the same stream.
 		old := s.held

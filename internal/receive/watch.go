@@ -69,17 +69,17 @@ func (s *Subscription) check(ctx context.Context) {
 		s.drop()
 	case hears:
 		s.watch = watch{}
-		s.upstream.Daemon.NoteJoin(s.joinKind())
+		s.held.lease.Daemon.NoteJoin(s.joinKind())
 	case silence > quickSilence && s.hasMoved():
-		s.log.Info("the way to the daemon has changed, so joining anew", "to", s.upstream.Daemon)
-		s.upstream.Daemon.Close() // its idle connections may be from an address that has gone
+		s.log.Info("the way to the daemon has changed, so joining anew", "to", s.held.lease.Daemon)
+		s.held.lease.Daemon.Close() // its idle connections may be from an address that has gone
 		s.planResume()
 	case silence > logSilenceAfter && s.watch.isTimeToRetry(time.Now()):
 		s.planResume()
 	case silence > logSilenceAfter:
 		// A switch with no querier forgets its members, and hears of them again only when they join.
 		s.held.tuner.rejoin()
-		s.upstream.Daemon.Renew(ctx) // or it may be the daemon that has forgotten
+		s.held.lease.Daemon.Renew(ctx) // or it may be the daemon that has forgotten
 	case silence > quickSilence && s.triesJoin():
 		s.held.tuner.rejoin()
 	}

@@ -63,7 +63,7 @@ type Sender struct {
 func New(config Config) (*Sender, error) {
 	pool, err := multicast.NewPool(config.Groups)
 	if err != nil {
-		return nil, fmt.Errorf("--groups: %w", err)
+		return nil, wire.BadSetting(fmt.Errorf("--groups: %w", err))
 	}
 	if config.Interface != "" {
 		if _, err := config.Network.Path(config.Interface, netip.Addr{}, netip.Addr{}); err != nil {

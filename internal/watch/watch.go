@@ -95,8 +95,7 @@ func (s *Site) Handle(w http.ResponseWriter, r *http.Request) error {
 		return wire.Errorf(http.StatusNotFound, "no such route: a video is at /v1/videos/{id}/play, or /data")
 	}
 	if tells := route == "pace"; tells != (r.Method == http.MethodPost) {
-		w.Header().Set("Allow", map[bool]string{true: "POST", false: "GET, HEAD"}[tells])
-		return wire.Errorf(http.StatusMethodNotAllowed, "this route does not take %s", r.Method)
+		return daemon.WrongMethod(w, r, map[bool]string{true: "POST", false: "GET, HEAD"}[tells])
 	}
 	m, err := s.config.Library.Find(r.Context(), id)
 	switch pinned := r.URL.Query().Get(versionQuery); {

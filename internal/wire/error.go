@@ -49,3 +49,13 @@ func Final(err error) bool {
 func IsBusy(status int) bool {
 	return status == http.StatusRequestTimeout || status == http.StatusTooEarly || status == http.StatusTooManyRequests
 }
+
+type badSetting struct{ error }
+
+func (e badSetting) Unwrap() error { return e.error }
+
+// BadSetting marks the error of a setting that is wrong in itself, so that to start again with it is of no use.
+func BadSetting(err error) error { return badSetting{err} }
+
+// IsBadSetting reports whether an error is so marked.
+func IsBadSetting(err error) bool { return errors.As(err, new(badSetting)) }

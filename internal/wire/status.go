@@ -1,6 +1,8 @@
 package wire
 
 import (
+	"slices"
+
 	"patchcast/allocation"
 	"patchcast/internal/video/units"
 )
@@ -114,11 +116,27 @@ type Activity struct {
 	WAN       *WAN        `json:"wan,omitempty"` // nil from a proxy that keeps no budget
 }
 
+// Standby returns the URL of the standby origin that the proxy uses, or "" if it uses none.
+func (s ProxyStatus) Standby() string {
+	if i := slices.IndexFunc(s.Origins, func(o OriginUse) bool { return o.InUse }); i > 0 {
+		return s.Origins[i].URL
+	}
+	return ""
+}
+
+// OriginUse is what a proxy with a standby knows of one of its origins.
+type OriginUse struct {
+	URL     string `json:"url"`
+	InUse   bool   `json:"in_use"`
+	Problem string `json:"problem,omitempty"` // with the last check
+}
+
 // ProxyStatus is a proxy's /v1/status.
 type ProxyStatus struct {
 	Status
 	Name        string                 `json:"name"`
 	OriginUp    bool                   `json:"origin_reachable"`
+	Origins     []OriginUse            `json:"origins,omitempty"` // only if there is a standby
 	CacheSize   units.Bytes            `json:"cache_size_bytes"`
 	CacheUsed   units.Bytes            `json:"cache_used_bytes"`
 	SpoolUsed   units.Bytes            `json:"spool_used_bytes"`

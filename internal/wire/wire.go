@@ -215,6 +215,9 @@ const (
 	Background     = "u=7"
 )
 
+// CheckQuery marks a renewal of nothing, which asks whether the token is good for more than going on with a video.
+const CheckQuery = "check"
+
 // Renewal is the leases to renew, and what their holder has received since it last told.
 type Renewal struct {
 	Leases

@@ -3,6 +3,7 @@
 package e2e
 
 import (
+	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -72,12 +73,18 @@ func TestTheSampleConfigurationAndTheStatus(t *testing.T) {
 	proxy := h.proxy(origin.url(), "--config", sample("proxy"))
 	h.play(proxy.url(), "v", "--config", "../../packaging/client.toml").got(file)
 
-	for d, want := range map[*daemon]string{origin: "SITE", proxy: "of the 375 kB that plain unicast"} {
+	for d, want := range map[*daemon]string{origin: "SITE", proxy: "the 375 kB that plain unicast"} {
 		if out := h.command("patchcast", "status", d.url()).start().succeeds().stdout.String(); !strings.Contains(out, want) {
 			t.Error(out)
 		}
 		promtool := h.exec("promtool", "check", "metrics")
-		promtool.Stdin = strings.NewReader(h.metrics(d))
+		metrics := h.metrics(d)
+		for _, name := range []string{"go_goroutines", "process_open_fds", "patchcast_go_goroutines"} {
+			if !strings.Contains(metrics, "\n"+name+" ") {
+				t.Errorf("there is no metric %s", name)
+			}
+		}
+		promtool.Stdin = strings.NewReader(metrics)
 		if out, err := promtool.CombinedOutput(); err != nil {
 			t.Errorf("%v: %s", err, out)
 		}
@@ -98,14 +105,76 @@ func TestAFlagThatIsWrongInItselfExitsWithTwo(t *testing.T) {
 	for _, line := range []string{
 		"origin --videos . --ttl 0", "origin --videos . --burst 49", "origin --videos . --scheme fast",
 		"origin --videos . --beta 0", "origin --videos . --replan 1ms", "patchcast plan --scheme fast",
-		"proxy --origin 127.0.0.1:1 --fill-rate 0", "proxy --origin 127.0.0.1:1 --wan-rate 0",
-		"client play v -o a --player b",
+		"origin --videos . --listen 8400", "origin --videos . HERE --groups 10.0.0.0/8", "origin --videos . HERE --state .",
+		"origin --videos . HERE --exclude [", "origin --videos . HERE --live x", "origin --videos . HERE --front-ends x",
+		"PROXY --fill-rate 0", "PROXY --wan-rate 0", "PROXY --wan-rate 10", "PROXY --frame-ancestors ;",
+		"PROXY --standby-origin ftp://x", "PROXY --standby-origin 127.0.0.1:1",
+		"client play v -o a --player b", "client list --proxy ftp://x", "client play v --proxy 127.0.0.1:1 --serve 8",
+		"patchcast plan --demand -5", "patchcast plan --solver x", "patchcast load --zipf 9", "patchcast link v --expires 0s",
 	} {
-		words := strings.Fields(line)
+		line = strings.Replace(line, "PROXY", "proxy --origin 127.0.0.1:1 --cache c --cache-size 0 HERE", 1)
+		words := strings.Fields(strings.Replace(line, "HERE", "--listen 127.0.0.1:0", 1))
 		command := exec.Command(filepath.Join(bin, words[0]), words[1:]...)
 		command.Dir = t.TempDir()
 		if said, _ := command.CombinedOutput(); command.ProcessState.ExitCode() != 2 {
 			t.Errorf("%s: %v: %s", line, command.ProcessState, said)
+		}
+	}
+}
+
+func TestTheToolsReadTheClientsConfiguration(t *testing.T) {
+	t.Parallel()
+	// The doctor joins a group on every interface, so this needs a namespace.
+	h, home, token := newHost(t), t.TempDir(), write(t, "token", "sesame")
+	proxy := h.daemon("proxy", "--origin", h.origin(t.TempDir()).url(), "--cache", t.TempDir(), "--cache-size", "0",
+		"--name", "annex", "--open=false", "--token-file", token)
+	check(t, os.Mkdir(filepath.Join(home, "patchcast"), 0o755))
+	settings := fmt.Sprintf("proxy = %q\ntoken-file = %q\nplayer = 'mpv --fs'", proxy.url(), token)
+	check(t, os.WriteFile(filepath.Join(home, "patchcast", "client.toml"), []byte(settings), 0o644))
+	for tool, want := range map[string]string{"status": "proxy annex", "doctor": "multicast"} {
+		p := h.command("patchcast", tool)
+		p.cmd.Env = append(p.cmd.Env, "XDG_CONFIG_HOME="+home)
+		if p.start().wait(); !strings.Contains(p.stdout.String(), want) {
+			t.Errorf("%s: %s%s", tool, &p.stdout, &p.stderr)
+		}
+	}
+	for url, wantsToken := range map[string]bool{proxy.url() + "/": false, proxy.at("localhost"): true} {
+		p := h.command("patchcast", "status", url)
+		p.cmd.Env = append(p.cmd.Env, "XDG_CONFIG_HOME="+home)
+		if p.start().wait(); strings.Contains(p.stderr.String(), "wants a token") != wantsToken {
+			t.Errorf("%s: %s", url, &p.stderr)
+		}
+	}
+}
+
+func TestBashCompletesAnIDOfAnyKind(t *testing.T) {
+	t.Parallel()
+	need(t, "bash", "script")
+	h, library := loopback(t), t.TempDir()
+	typed := map[string]string{
+		"my talk":       `my\ t`,
+		"my film":       `"my f`,
+		"my song's end": `'my s`,
+		"q3: a=b (new)": `q3:\ a=`,
+		"$(touch x)!":   `\$`,
+		"über alles":    `üb`,
+	}
+	for id := range typed {
+		saveClip(t, library, id, time.Second, 1e6)
+	}
+	url := h.proxy(h.origin(library).url()).url()
+	// The Tab key has the real client complete a word. Then the line is given to echo, to see what bash makes of it.
+	keys := "source <(client completion bash)\n"
+	for _, start := range typed {
+		keys += "client --proxy=" + url + " play " + start + "\t\x01printf '[%s]' \n"
+	}
+	shell := h.exec("script", "-qec", "bash --norc -i", os.DevNull)
+	shell.Env = []string{"PATH=" + bin + ":" + os.Getenv("PATH"), "HOME=" + t.TempDir(), "TERM=dumb", "LC_ALL=C.UTF-8"}
+	shell.Dir, shell.Stdin = t.TempDir(), strings.NewReader(keys+"exit\n")
+	said, err := shell.CombinedOutput()
+	for id := range typed {
+		if !strings.Contains(string(said), "[play]["+id+"]") {
+			t.Errorf("%q is not completed (%v):\n%s", id, err, said)
 		}
 	}
 }

@@ -4,14 +4,8 @@ package e2e
 
 import (
 	"encoding/json"
-	"flag"
 	"fmt"
-	"io"
-	"net/http"
-	"regexp"
 	"slices"
-	"strconv"
-	"strings"
 	"testing"
 	"time"
 
@@ -99,59 +93,6 @@ func TestFivePercentLossOnBothTiers(t *testing.T) {
 		t.Logf("repair added %.1f times the loss on the WAN, and %.1f on the LAN", float64(wan-cleanWAN)/lost, float64(lan-cleanLAN)/lost)
 		if float64(max(wan-cleanWAN, lan-cleanLAN)) > 3*lost {
 			t.Fail()
-		}
-	})
-}
-
-var soak = flag.Duration("soak", 0, "how long the soak test has viewers come")
-
-// holdings are what a daemon must give back.
-type holdings struct{ goroutines, descriptors, memberships, heapMB float64 }
-
-func (h *host) metrics(d *daemon) string {
-	request, err := http.NewRequestWithContext(h.t.Context(), http.MethodGet, d.url()+"/metrics", nil)
-	check(h.t, err)
-	response, err := (&http.Transport{DialContext: h.dial, DisableKeepAlives: true}).RoundTrip(request)
-	check(h.t, err)
-	defer response.Body.Close()
-	text, _ := io.ReadAll(response.Body)
-	return string(text)
-}
-
-func (h *host) holdings(d *daemon) holdings {
-	text := h.metrics(d)
-	metric := func(name string) float64 {
-		n, _ := strconv.ParseFloat(regexp.MustCompile(`(?m)^patchcast_` + name + ` (\S+)`).FindStringSubmatch(text)[1], 64)
-		return n
-	}
-	groups := strings.Count(string(read(h.t, fmt.Sprintf("/proc/%d/net/igmp", h.pid))), "EF ") // those in 239/8
-	return holdings{metric("go_goroutines"), metric("process_open_fds"), float64(groups), metric("go_gc_heap_live_bytes") / 1e6}
-}
-
-func TestSoak(t *testing.T) {
-	if *soak == 0 {
-		t.Skip("give -soak 20m to run this test")
-	}
-	library := t.TempDir()
-	saveClip(t, library, "a", 20*time.Second, 1e6)
-	saveClip(t, library, "b", 40*time.Second, 1e6)
-	together(t, []string{"dynamic", "merge"}, func(t *testing.T, scheme string) {
-		p := newPath(t)
-		p.origin = p.originHost.origin(library, "--scheme", scheme, "--replan", "20s", "--half-life", "1m", "--encrypt")
-		p.proxy = p.host.proxy(p.origin.at(p.originAddr), "--cache-size", "2MB", "--memory", "1MiB", "--encrypt")
-		p.viewerHost.drop("meta l4proto udp numgen random mod 100 < 2")
-		idle := func() [2]holdings {
-			time.Sleep(150 * time.Second) // for idle connections to close, and garbage to be collected
-			return [2]holdings{p.originHost.holdings(p.origin), p.host.holdings(p.proxy)}
-		}
-		before := idle()
-		leavers := p.viewerHost.crowd(p.url(), "--duration", soak.String(), "--demand", "20", "--watch", "7s", "--seed", "2")
-		viewings := p.viewerHost.crowd(p.url(), "--duration", soak.String(), "--demand", "20")().Intact + leavers().Intact
-		for i, after := range idle() {
-			t.Logf("%d viewings took the %s from %+v to %+v", viewings, []string{"origin", "proxy"}[i], before[i], after)
-			if b := before[i]; after.goroutines > b.goroutines+3 || after.descriptors > b.descriptors+2 || after.memberships > b.memberships || after.heapMB > b.heapMB+4 {
-				t.Fail()
-			}
 		}
 	})
 }

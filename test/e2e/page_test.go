@@ -23,7 +23,8 @@ func newBrowser(t *testing.T, more ...chromedp.ExecAllocatorOption) browser {
 	need(t, "chromium")
 	options := append(chromedp.DefaultExecAllocatorOptions[:], chromedp.ExecPath("chromium"), chromedp.WSURLReadTimeout(time.Minute),
 		chromedp.Flag("no-sandbox", os.Geteuid() == 0), chromedp.Flag("autoplay-policy", "no-user-gesture-required"), chromedp.Flag("disable-component-update", true),
-		// It is to call nothing but the daemons.
+		// It is to call nothing but the daemons, and not to look for televisions on the LAN.
+		chromedp.Flag("disable-features", "site-per-process,Translate,BlinkGenPropertyTrees,MediaRouter,DialMediaRouteProvider"),
 		chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"))
 	ctx, stop := chromedp.NewExecAllocator(context.Background(), append(options, more...)...)
 	t.Cleanup(stop)

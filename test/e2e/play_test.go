@@ -140,7 +140,7 @@ func TestPlay(t *testing.T) {
 			h.play(proxy.url(), "v", "--token-file", token).got(file)
 		},
 		"daemons stop cleanly in mid-stream": func(t *testing.T) {
-			for _, stop := range stopSignals() {
+			for _, stop := range []syscall.Signal{syscall.SIGINT, syscall.SIGTERM} {
 				h := loopback(t)
 				origin := h.origin(library, "--prefix", "0s")
 				proxy := h.proxy(origin.url())

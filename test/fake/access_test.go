@@ -48,3 +48,33 @@ func TestAPasswordIsGoodOnlyForReading(t *testing.T) {
 		}
 	})
 }
+
+func TestRequestsAreAnsweredAsRFC9110Says(t *testing.T) {
+	inWorld(t, func(w *world) {
+		w.addVideo("v", 5)
+		w.startOrigin()
+		const data, part = "/v1/videos/v/data", "Range: bytes=0-9"
+		for _, d := range []*daemon{w.origin, w.site("a").daemon} {
+			tag := d.do(http.MethodHead, data, "").header.Get("ETag")
+			for _, test := range []struct {
+				method, path string
+				headers      []string
+				want         int
+			}{
+				{http.MethodHead, data, []string{part}, http.StatusOK},
+				{http.MethodGet, data, []string{"Range: Bytes=0-9"}, http.StatusPartialContent},
+				{http.MethodGet, data, []string{part, "If-Match: " + tag}, http.StatusPartialContent},
+				{http.MethodGet, data, []string{part, "If-Match: W/" + tag}, http.StatusPreconditionFailed},
+				{http.MethodPost, "/v1/videos", nil, http.StatusMethodNotAllowed},
+				{http.MethodPost, "/v1/status", nil, http.StatusMethodNotAllowed},
+				{http.MethodPost, data, nil, http.StatusMethodNotAllowed},
+			} {
+				a := d.do(test.method, test.path, "", test.headers...)
+				lacksAllow := a.status == http.StatusMethodNotAllowed && !strings.Contains(a.header.Get("Allow"), "GET")
+				if a.status != test.want || lacksAllow {
+					w.Errorf("%s: %+v: %d, %v", d.url, test, a.status, a.header)
+				}
+			}
+		}
+	})
+}

@@ -16,20 +16,59 @@ import (
 	"time"
 
 	"patchcast/client"
+	"patchcast/internal/fakenet"
+	"patchcast/internal/video/units"
+	"patchcast/internal/wire"
 	"patchcast/proxy"
 )
 
 var worlds = flag.Int("chaos", 4, "how many worlds each test of random faults runs")
 
+// chaos is a world with a standby and two sites, of which the second is behind a line.
+type chaos struct {
+	*world
+	random  *rand.Rand
+	standby *standby
+	sites   []*site
+	line    *fakenet.Port
+	tally   *tally
+}
+
+// tally counts what all worlds have been through.
+type tally struct{ clients, browsers, live, turnedAway, moves, parity atomic.Int64 }
+
+var usualLine = fakenet.Shape{Rate: 30 * rate, Queue: 200e3, Delay: 5 * time.Millisecond}
+
+func newChaos(w *world, seed uint64, tally *tally) *chaos {
+	w.Cleanup(func() { time.Sleep(10 * time.Minute) }) // for connections to close
+	c := &chaos{world: w, random: rand.New(rand.NewPCG(seed, 9)), tally: tally}
+	w.config.Scheme, w.config.Encrypt = schemes[seed%4], c.random.IntN(2) == 0
+	w.config.Replan, w.config.HalfLife, w.config.Grain = 5*time.Second, 10*time.Second, 2*time.Second
+	w.addVideo("u", 15)
+	w.addVideo("v", 30)
+	w.startStudio()
+	c.standby = w.standby(w.library)
+	vary := func(config *proxy.Config) {
+		config.MemoryBytes, config.Encrypt = int64(c.random.IntN(2))<<22, c.random.IntN(2) == 0
+		if c.random.IntN(4) > 0 {
+			c.standby.named(config)
+		}
+	}
+	shaped := func(config *proxy.Config) { c.line = config.Network.(*fakenet.Host).Shape(w.wan, usualLine, seed) }
+	c.sites = []*site{w.site("a", cacheOf(20), vary), w.site("b", cacheOf(5), vary, shaped)}
+	return c
+}
+
 // fault starts something going wrong, and returns how to end it.
-func (w *world) fault(random *rand.Rand, sites []*site) (mend func()) {
-	s, link := sites[random.IntN(len(sites))], w.wan
+func (c *chaos) fault() (mend func()) {
+	w, random := c.world, c.random
+	s, link := c.sites[random.IntN(len(c.sites))], w.wan
 	if random.IntN(2) == 0 {
 		link = s.lan
 	}
 	own := rand.New(rand.NewPCG(random.Uint64(), 0))
 	tamper := func(change func([]byte) []byte) func() { link.Tamper(change); return func() { link.Tamper(nil) } }
-	switch random.IntN(9) {
+	switch random.IntN(12) {
 	case 0:
 		change, _ := lose(0.3 * random.Float64())
 		return tamper(change)
@@ -53,6 +92,7 @@ func (w *world) fault(random *rand.Rand, sites []*site) (mend func()) {
 		w.origin.stop()
 		return w.startOrigin
 	case 7:
+		c.tally.parity.Add(int64(s.status().Sent.Parity))
 		s.stop()
 		return s.start
 	case 8:
@@ -65,6 +105,15 @@ func (w *world) fault(random *rand.Rand, sites []*site) (mend func()) {
 			}
 			w.check(os.WriteFile(path, data, 0o644))
 		}
+	case 9:
+		c.standby.stop()
+		return c.standby.start
+	case 10:
+		narrow := rate * units.Rate(2+random.IntN(6))
+		c.line.Reshape(fakenet.Shape{Rate: narrow, Queue: 30e3, Delay: 30 * time.Millisecond, Loss: 0.02})
+		return func() { c.line.Reshape(usualLine) }
+	case 11:
+		c.line.Cut(seconds(3 * random.Float64()))
 	}
 	return func() {}
 }
@@ -92,58 +141,105 @@ func (e *encoder) persist() func() bool {
 	}
 }
 
-// No fault here lasts as long as a viewer waits, so every viewer must get every byte.
+// visit is what a viewer wants: the end of a file, and at least so much of it.
+type visit struct {
+	site    *site
+	id      string
+	options client.Options
+	least   int
+}
+
+func (c *chaos) visit(n int) visit {
+	v := visit{site: c.sites[c.random.IntN(2)], id: []string{"u", "v"}[min(1, c.random.IntN(1+n/6))]}
+	v.options.Start = seconds(float64(c.random.IntN(4)/3) * 10)
+	v.least = len(c.files[v.id]) - int(rate.In(v.options.Start)) - 10_000
+	switch n % 8 {
+	case 3:
+		v.id, v.options, v.least = "talk", client.Options{FromStart: true}, len(c.files["talk"])
+	case 7:
+		v.id, v.options, v.least = "talk", client.Options{}, 1
+	}
+	return v
+}
+
+// byClient asks again while it is refused, as when a daemon is down. That is a clear error.
+func (v visit) byClient(ctx context.Context, c *client.Client) ([]byte, error) {
+	viewing, err := c.Play(ctx, v.id, v.options)
+	for ; err != nil && ctx.Err() == nil; time.Sleep(time.Second) {
+		viewing, err = c.Play(ctx, v.id, v.options)
+	}
+	if err != nil {
+		return nil, err
+	}
+	defer viewing.Close()
+	defer context.AfterFunc(ctx, func() { viewing.Close() })()
+	return io.ReadAll(viewing)
+}
+
+// byBrowser asks for the rest whenever its connection is broken, as a browser does.
+func (v visit) byBrowser(ctx context.Context, host *fakenet.Host) (got []byte, err error) {
+	transport := &http.Transport{DialContext: host.Dial}
+	defer transport.CloseIdleConnections()
+	for ; ctx.Err() == nil; time.Sleep(time.Second) {
+		request, _ := http.NewRequestWithContext(ctx, http.MethodGet, v.site.url+"/v1/videos/"+v.id+"/play", nil)
+		request.Header.Set("Range", fmt.Sprintf("bytes=%d-", len(got)))
+		response, err := transport.RoundTrip(request)
+		if err != nil {
+			continue
+		}
+		more, err := io.ReadAll(response.Body)
+		response.Body.Close()
+		if response.StatusCode == http.StatusPartialContent {
+			if got = append(got, more...); err == nil {
+				return got, nil
+			}
+		}
+	}
+	return got, ctx.Err()
+}
+
+// viewer returns one who checks every byte.
+func (c *chaos) viewer(n int) func() {
+	v, after := c.visit(n), seconds(60*c.random.Float64())
+	player, host := v.site.client(), c.net.Host(v.site.lan)
+	count, watch := &c.tally.clients, func(ctx context.Context) ([]byte, error) { return v.byClient(ctx, player) }
+	if v.id == "talk" {
+		count = &c.tally.live
+	} else if n%3 == 0 {
+		count, watch = &c.tally.browsers, func(ctx context.Context) ([]byte, error) { return v.byBrowser(ctx, host) }
+	}
+	return func() {
+		time.Sleep(after)
+		ctx, cancel := context.WithTimeout(context.Background(), 4*time.Minute)
+		defer cancel()
+		switch got, err := watch(ctx); {
+		case isFull(err) && ctx.Err() == nil && bytes.Contains(c.files[v.id], got):
+			c.tally.turnedAway.Add(1)
+		case err != nil || !bytes.HasSuffix(c.files[v.id], got) || len(got) < v.least:
+			c.Errorf("viewer %d of %s at %s got %d bytes, or the wrong ones: %v", n, v.id, v.site.config.Name, len(got), err)
+		default:
+			count.Add(1)
+		}
+	}
+}
+
+// No fault here lasts as long as a viewer waits. So every viewer must get every byte, but for one who is told that the
+// link is full.
 func TestChaos(t *testing.T) {
-	var intact atomic.Int64
+	var tally tally
 	for seed := range uint64(*worlds) {
 		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
 			inWorld(t, func(w *world) {
-				w.Cleanup(func() { time.Sleep(time.Minute) })
-				random := rand.New(rand.NewPCG(seed, 9))
-				w.config.Scheme, w.config.Encrypt = schemes[seed%4], random.IntN(2) == 0
-				w.config.Replan, w.config.HalfLife, w.config.Grain = 5*time.Second, 10*time.Second, 2*time.Second
-				w.addVideo("u", 15)
-				w.addVideo("v", 30)
-				w.startStudio()
-				vary := func(c *proxy.Config) { c.MemoryBytes, c.Encrypt = int64(random.IntN(2))<<22, random.IntN(2) == 0 }
-				sites := []*site{w.site("a", cacheOf(20), vary), w.site("b", cacheOf(5), vary)}
+				c := newChaos(w, seed, &tally)
 				keepOnAir := w.encoder("talk", 70, rate).persist()
 				time.Sleep(time.Second) // for the event to begin
-
 				var viewers sync.WaitGroup
 				for n := range 25 {
-					c, id := sites[random.IntN(2)].client(), []string{"u", "v"}[min(1, random.IntN(1+n/6))]
-					after, options := seconds(60*random.Float64()), client.Options{Start: seconds(float64(random.IntN(4)/3) * 10)}
-					least := len(w.files[id]) - int(rate.In(options.Start)) - 10_000
-					switch n % 8 {
-					case 3:
-						id, options, least = "talk", client.Options{FromStart: true}, len(w.files["talk"])
-					case 7:
-						id, options, least = "talk", client.Options{}, 1
-					}
-					viewers.Go(func() {
-						time.Sleep(after)
-						ctx, cancel := context.WithTimeout(context.Background(), 3*time.Minute)
-						defer cancel()
-						viewing, err := c.Play(ctx, id, options)
-						for ; err != nil && ctx.Err() == nil; time.Sleep(time.Second) { // a daemon was down, which is a clear error
-							viewing, err = c.Play(ctx, id, options)
-						}
-						var got []byte
-						if err == nil {
-							defer viewing.Close()
-							got, err = io.ReadAll(viewing)
-						}
-						if want := w.files[id]; err != nil || !bytes.HasSuffix(want, got) || len(got) < least {
-							w.Errorf("viewer %d got %d bytes, or the wrong ones: %v", n, len(got), err)
-						} else {
-							intact.Add(1)
-						}
-					})
+					viewers.Go(c.viewer(n))
 				}
-				for began := time.Now(); time.Since(began) < 90*time.Second; time.Sleep(seconds(3 * random.Float64())) {
-					mend := w.fault(random, sites)
-					time.Sleep(seconds(6 * random.Float64()))
+				for began := time.Now(); time.Since(began) < 90*time.Second; time.Sleep(seconds(3 * c.random.Float64())) {
+					mend := c.fault()
+					time.Sleep(seconds(6 * c.random.Float64()))
 					mend()
 					keepOnAir()
 				}
@@ -151,12 +247,27 @@ func TestChaos(t *testing.T) {
 					time.Sleep(time.Second)
 				}
 				viewers.Wait()
-				time.Sleep(10 * time.Second)
-				if a, b := sites[0].status(), sites[1].status(); a.Viewers+a.Streams+b.Viewers+b.Streams+w.originStatus().Leases+w.originStatus().Streams > 0 {
-					w.Errorf("something is left: %+v, %+v, %+v", a, b, w.originStatus())
-				}
+				time.Sleep(30 * time.Second)
+				c.hasNothingLeft()
 			})
 		})
 	}
-	t.Logf("%d viewings were intact", intact.Load())
+	t.Logf("intact: %d clients, %d browsers and %d viewers of events; %d were stopped for a full link; %d failovers; %v of parity",
+		tally.clients.Load(), tally.browsers.Load(), tally.live.Load(), tally.turnedAway.Load(), tally.moves.Load(), units.Bytes(tally.parity.Load()))
+}
+
+func (c *chaos) hasNothingLeft() {
+	c.tally.moves.Add(int64(c.logged("moving to another")))
+	for _, s := range c.sites {
+		status := s.status()
+		c.tally.parity.Add(int64(status.Sent.Parity))
+		if status.Viewers+status.Streams > 0 || status.Standby() != "" {
+			c.Errorf("something is left: %+v", status)
+		}
+	}
+	for _, status := range []wire.OriginStatus{c.originStatus(), c.standby.status()} {
+		if status.Leases+status.Streams > 0 {
+			c.Errorf("something is left: %+v", status)
+		}
+	}
 }

@@ -182,10 +182,14 @@ func TestViewersShareAgainAfterARestart(t *testing.T) {
 			}
 			time.Sleep(20 * time.Second)
 			lan, wan := a.sent(), w.wan.Multicast.Load()+w.wan.Unicast.Load()
+			early := 0.0
+			if w.config.Scheme == "merge" {
+				early = 0.1 // a band may have sent a few seconds of this stretch before it begins
+			}
 			time.Sleep(20 * time.Second)
-			w.between("streams on the LAN after a restart of the "+who, inSeconds(a.sent()-lan)/20, 0.9, 1.2)
+			w.between("streams on the LAN after a restart of the "+who, inSeconds(a.sent()-lan)/20, 0.9-early, 1.2)
 			if w.config.Scheme != "unicast" {
-				w.between("streams on the WAN after a restart of the "+who, inSeconds(w.wan.Multicast.Load()+w.wan.Unicast.Load()-wan)/20, 0.95, 1.2)
+				w.between("streams on the WAN after a restart of the "+who, inSeconds(w.wan.Multicast.Load()+w.wan.Unicast.Load()-wan)/20, 0.95-early, 1.2)
 			}
 			for _, wait := range viewers {
 				wait()

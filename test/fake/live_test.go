@@ -72,10 +72,10 @@ func (w *world) send(id string, body io.Reader) func() int {
 	request, err := http.NewRequestWithContext(context.Background(), http.MethodPut, w.origin.direct+"/v1/live/"+id, body)
 	w.check(err)
 	request.Header.Set("Authorization", "Bearer on air")
-	status := make(chan int, 1)
+	status, caller := make(chan int, 1), w.origin.http
 	go func() {
 		defer close(status)
-		if response, err := w.origin.http.Do(request); err == nil {
+		if response, err := caller.Do(request); err == nil {
 			defer response.Body.Close()
 			status <- response.StatusCode
 		}
@@ -399,6 +399,54 @@ func TestOneWhoIsBehindOutlastsTheEventAndARestart(t *testing.T) {
 		left, _ := filepath.Glob(filepath.Join(w.config.Record, ".live", "????????????????*"))
 		if _, err := os.Stat(filepath.Join(w.config.Record, "talk.ts")); err != nil || len(left) > 0 {
 			w.Errorf("the recording: %v; left of the event: %v", err, left)
+		}
+	})
+}
+
+func TestARefusedPublisherIsLogged(t *testing.T) {
+	inWorld(t, func(w *world) {
+		w.startStudio()
+		for range 3 {
+			if a := w.origin.do(http.MethodPost, "/v1/live/talk", "x", "Authorization: Bearer wrong"); a.status != http.StatusUnauthorized {
+				w.Errorf("%d: %s", a.status, a.body)
+			}
+			time.Sleep(2 * time.Second)
+		}
+		if w.logged("refused a publisher") != 3 || w.logged("panic") > 0 {
+			w.Error("the log is not as it should be")
+		}
+	})
+}
+
+func TestAnEventThatHasEndedIsKeptClosedForThoseWhoHavePaused(t *testing.T) {
+	inWorld(t, func(w *world) {
+		w.startStudio()
+		var routes []string
+		for _, id := range []string{"kept", "changed"} {
+			published := w.encoder(id, 5, rate).publish(0, toTheEnd, nil)
+			time.Sleep(3 * time.Second)
+			m, err := w.origin.api.Manifest(context.Background(), id)
+			w.check(err)
+			routes = append(routes, "/v1/versions/"+string(m.Version)+"/data")
+			published()
+		}
+		time.Sleep(50 * time.Minute)
+		open, _ := filepath.Glob("/proc/self/fd/*") // on Linux
+		for _, fd := range open {
+			if path, _ := os.Readlink(fd); strings.HasPrefix(path, w.config.Record) && strings.HasSuffix(path, ".ts") {
+				w.Errorf("%s is still open", path)
+			}
+		}
+		w.check(os.WriteFile(filepath.Join(w.config.Record, "changed.ts"), w.files["changed"][188:], 0o644))
+		if _, got := w.origin.get(routes[0], "Range: bytes=0-999"); !bytes.Equal(got, w.files["kept"][:1000]) {
+			w.Errorf("after a pause: %.100q", got)
+		}
+		if status, _ := w.origin.get(routes[1], "Range: bytes=0-999"); status != http.StatusGone {
+			w.Errorf("a recording that has been changed: %d", status)
+		}
+		time.Sleep(15 * time.Minute)
+		if status, _ := w.origin.get(routes[0], "Range: bytes=0-999"); status != http.StatusGone {
+			w.Errorf("after an hour: %d", status)
 		}
 	})
 }

@@ -15,19 +15,14 @@ type Caller struct {
 	CAFile    string `name:"ca-file" placeholder:"FILE" help:"Trust only the authority in this PEM file for an https URL. Default: the system's."`
 }
 
-// Call returns the way to a daemon, and what the flags say.
-func (c Caller) Call(role, url string) (d *upstream.Daemon, config upstream.Config, err error) {
+// Config returns what the flags say of the way to a daemon.
+func (c Caller) Config(role, url string) (config upstream.Config, err error) {
 	config = upstream.Config{Role: role, URL: url, TokenFlag: "--token-file"}
 	config.Token, err = Token("--token-file", c.TokenFile)
-	if err != nil {
-		return nil, config, err
+	if err == nil {
+		config.TLS, err = Authority("--ca-file", c.CAFile)
 	}
-	config.TLS, err = Authority("--ca-file", c.CAFile)
-	if err != nil {
-		return nil, config, err
-	}
-	d, err = upstream.New(config)
-	return d, config, err
+	return config, err
 }
 
 // Authority reads the certificates in the file that a flag names, if it names one.

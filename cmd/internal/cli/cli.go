@@ -32,14 +32,14 @@ const (
 )
 
 // Main parses the command line into the grammar, a pointer to a kong struct, and calls the chosen Run(ctx) method.
-// SIGINT, SIGTERM or SIGHUP ends ctx, and a second one ends the process.
+// SIGINT or SIGTERM ends ctx, and a second one ends the process. So does SIGHUP, unless the command is a daemon.
 func Main[G any](name, description string, grammar *G) {
 	called := name
 	if base := filepath.Base(os.Args[0]); base == "patchcast-"+name { // as the Debian package has the daemons
 		called = base
 	}
 	fail := func(code int, message string) {
-		fmt.Fprintf(os.Stderr, "%s: %s\n", called, strings.ReplaceAll(message, "\n", "; "))
+		fmt.Fprintf(failures(), "%s: %s\n", called, strings.ReplaceAll(message, "\n", "; "))
 		os.Exit(code)
 	}
 	file := &settings{command: name}
@@ -74,7 +74,8 @@ func Main[G any](name, description string, grammar *G) {
 	// A closed pipe then fails the write, and the command can clean up.
 	signal.Ignore(syscall.SIGPIPE)
 	stops := []os.Signal{os.Interrupt, syscall.SIGTERM}
-	if !signal.Ignored(syscall.SIGHUP) { // as it is under nohup
+	_, isDaemon := any(grammar).(interface{ reloadsAtHangUp() })
+	if !isDaemon && !signal.Ignored(syscall.SIGHUP) { // as it is under nohup
 		stops = append(stops, syscall.SIGHUP)
 	}
 	ctx, stop := signal.NotifyContext(context.Background(), stops...)
@@ -82,17 +83,15 @@ func Main[G any](name, description string, grammar *G) {
 	command.BindTo(ctx, (*context.Context)(nil))
 	if err := command.Run(); err != nil && ctx.Err() != nil {
 		fail(exitInterrupted, "interrupted")
-	} else if errors.As(err, new(usageError)) {
+	} else if wire.IsBadSetting(err) {
 		fail(exitUsage, err.Error())
 	} else if err != nil {
 		fail(exitFailure, err.Error())
 	}
 }
 
-type usageError struct{ error }
-
 // Usagef returns the error of a flag that is wrong in itself, whatever the files and the network are like.
-func Usagef(format string, args ...any) error { return usageError{fmt.Errorf(format, args...)} }
+func Usagef(format string, args ...any) error { return wire.BadSetting(fmt.Errorf(format, args...)) }
 
 // names takes the value of a flag that is tagged type:"name" in any letter case.
 var names = kong.NamedMapper("name", kong.MapperFunc(func(ctx *kong.DecodeContext, target reflect.Value) error {

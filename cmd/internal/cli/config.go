@@ -45,8 +45,15 @@ func variable(flag string) string {
 func (*settings) Validate(*kong.Application) error { return nil }
 
 // Resolve implements kong.Resolver. It also serves the environment, in which an empty variable is one that is not set.
-func (s *settings) Resolve(_ *kong.Context, _ *kong.Path, flag *kong.Flag) (any, error) {
+func (s *settings) Resolve(line *kong.Context, _ *kong.Path, flag *kong.Flag) (any, error) {
 	value, ok := s.values[flag.Name]
+	if !ok && s.command == "patchcast" && slices.Contains(clientFlags, flag.Name) {
+		if client, err := s.clientsFor(line); err != nil {
+			return nil, err
+		} else if client != nil {
+			return client.Resolve(line, nil, flag)
+		}
+	}
 	var from string
 	if ok {
 		from = fmt.Sprintf("%s, line %d", s.path, s.line(flag.Name))
@@ -82,8 +89,6 @@ func (s *settings) find(line *kong.Context) error {
 		return nil
 	}
 	s.path = os.Getenv(variable("config"))
-	s.values = make(map[string]string)
-	s.lists = make(map[string][]any)
 	known := make(map[string]bool)
 	// Visit returns only the visitor's errors.
 	_ = kong.Visit(line.Model, func(node kong.Visitable, next kong.Next) error {
@@ -98,7 +103,10 @@ func (s *settings) find(line *kong.Context) error {
 	return s.read(known)
 }
 
+// read takes any key if none is known.
 func (s *settings) read(known map[string]bool) (err error) {
+	s.values = make(map[string]string)
+	s.lists = make(map[string][]any)
 	given := s.path != ""
 	if dir, homeless := os.UserConfigDir(); !given && homeless == nil {
 		s.path = filepath.Join(dir, "patchcast", s.command+".toml")
@@ -129,7 +137,7 @@ func (s *settings) read(known map[string]bool) (err error) {
 			problem = "must be one value, or a list of text: the file has no sections"
 		case twice:
 			problem = "is set twice"
-		case !known[flag]:
+		case known != nil && !known[flag]:
 			problem = fmt.Sprintf("is no setting: the nearest is %q", nearest(flag, known))
 		}
 		if problem != "" {

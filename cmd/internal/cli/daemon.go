@@ -13,6 +13,7 @@ import (
 
 	"patchcast/internal/daemon"
 	"patchcast/internal/disk/textfile"
+	"patchcast/internal/wire"
 	"patchcast/multicast"
 )
 
@@ -33,65 +34,69 @@ type Daemon struct {
 	LogLevel   string      `type:"name" default:"info" enum:"debug,info,warn,error" placeholder:"LEVEL" help:"One of ${enum} (${default})."`
 }
 
-// Started is what the flags come to.
-type Started struct {
-	Listener net.Listener
-	Token    string
-	TLS      *tls.Config
-	Log      *slog.Logger
+func (Daemon) reloadsAtHangUp() {}
+
+// Validate checks the flags that need no file or network.
+func (d Daemon) Validate() error {
+	switch {
+	case d.TTL < 1 || d.TTL > 255:
+		return fmt.Errorf("--ttl: %d is not between 1 and 255", d.TTL)
+	case d.Burst < 1 || d.Burst > multicast.MaxBurst:
+		return fmt.Errorf("--burst: %d is not between 1 and %d", d.Burst, multicast.MaxBurst)
+	case d.MaxViewers < 1 || d.MaxStreams < 1 || d.MaxViewers > 1e8:
+		return errors.New("--max-viewers and --max-streams must be from 1 to a hundred million")
+	}
+	return nil
 }
 
-// Start checks the flags, and listens.
-func (d Daemon) Start(listen string) (s Started, err error) {
-	if d.TTL < 1 || d.TTL > 255 {
-		return s, Usagef("--ttl: %d is not between 1 and 255", d.TTL)
+// readCertificate returns nil if there is to be no TLS.
+func (d Daemon) readCertificate() (*tls.Certificate, error) {
+	if d.TLSCert == "" {
+		return nil, nil
 	}
-	if d.Burst < 1 || d.Burst > multicast.MaxBurst {
-		return s, Usagef("--burst: %d is not between 1 and %d", d.Burst, multicast.MaxBurst)
-	}
-	if d.MaxViewers < 1 || d.MaxStreams < 1 || d.MaxViewers > 1e8 {
-		return s, Usagef("--max-viewers and --max-streams must be from 1 to a hundred million")
-	}
-	s.Token, err = Token("--token-file", d.TokenFile)
+	certificate, err := tls.LoadX509KeyPair(d.TLSCert, d.TLSKey)
 	if err != nil {
-		return s, err
+		return nil, fmt.Errorf("--tls-cert and --tls-key: %w", err)
 	}
-	if d.TLSCert != "" {
-		certificate, err := tls.LoadX509KeyPair(d.TLSCert, d.TLSKey)
-		if err != nil {
-			return s, fmt.Errorf("--tls-cert and --tls-key: %w", err)
-		}
-		s.TLS = &tls.Config{Certificates: []tls.Certificate{certificate}}
-	}
+	return &certificate, nil
+}
+
+// start listens, and opens the log.
+func (d Daemon) start(listen string) (listener net.Listener, log *slog.Logger, err error) {
 	var level slog.Level
 	if err := level.UnmarshalText([]byte(d.LogLevel)); err != nil {
-		return s, Usagef("--log-level: %w", err)
+		return nil, nil, Usagef("--log-level: %w", err)
 	}
-	s.Listener, err = net.Listen("tcp", listen)
+	listener, err = net.Listen("tcp", listen)
 	switch {
 	case errors.Is(err, syscall.EADDRINUSE):
-		return s, fmt.Errorf(
+		return nil, nil, fmt.Errorf(
 			"%s is already in use: stop what listens there, or choose another address with --listen",
 			listen,
 		)
 	case err != nil:
-		return s, fmt.Errorf("--listen: %w (write an address of this host as host:port)", err)
+		return nil, nil, AddressError("--listen", err)
 	}
 	if os.Getenv("GOGC") == "" {
 		// The default lets the heap double. Most of it is blocks and tables with no pointers, so collecting costs
 		// little.
 		debug.SetGCPercent(40)
 	}
-	s.Log = Log(level)
-	if d.Encrypt && s.TLS == nil {
-		s.Log.Warn("--encrypt without TLS: its keys, and all that goes by unicast, are in the clear")
+	log = Log(level)
+	if d.Encrypt && d.TLSCert == "" {
+		log.Warn("--encrypt without TLS: its keys, and all that goes by unicast, are in the clear")
 	}
-	return s, nil
+	return listener, log, nil
 }
 
-// Log returns a log to standard error.
-func Log(level slog.Level) *slog.Logger {
-	return slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: level}))
+// AddressError explains a failure to listen on the address that a flag gives.
+func AddressError(flag string, err error) error {
+	err = fmt.Errorf("%s: %w (write an address of this host as host:port)", flag, err)
+	lookup, _ := errors.AsType[*net.DNSError](err)
+	if errors.As(err, new(*net.AddrError)) || lookup != nil && strings.HasPrefix(lookup.Name, "tcp/") {
+		return wire.BadSetting(err)
+	}
+	return err
 }
 
 // Token reads the token in the file that a flag names, if it names one.

@@ -11,6 +11,7 @@ import (
 	"net/http"
 	"time"
 
+	"patchcast/internal/schedule/wait"
 	"patchcast/internal/video"
 	"patchcast/internal/wire"
 )
@@ -21,7 +22,7 @@ const eventPatience = 3 * time.Minute
 // Follow keeps an edge up with an event, until that ends or ctx does. It tells the edge if it gives up.
 func (d *Daemon) Follow(ctx context.Context, m video.Manifest, edge *video.Edge) {
 	const pause = 250 * time.Millisecond
-	for heard := time.Now(); ; sleep(ctx, pause/2+rand.N(pause)) {
+	for heard := time.Now(); ; wait.For(ctx, pause/2+rand.N(pause)) {
 		path := fmt.Sprintf("/v1/versions/%s/growth", m.Version)
 		if has, _ := edge.Now(); has.To() > 0 {
 			path += fmt.Sprint("?from=", has.To())

@@ -17,10 +17,14 @@ import (
 // Lease is a lease that is renewed until it is released.
 type Lease struct {
 	wire.Lease
+	Daemon  *Daemon // which has granted it
 	Granted time.Time
-	// Lost is closed if the daemon has forgotten the lease: it has restarted, or this process was suspended.
+	// Lost is closed if the daemon has been forsaken, or has forgotten the lease: it has restarted, or this process was
+	// suspended.
 	Lost    chan struct{}
 	Release func()
+
+	untie func() bool
 }
 
 // keeper renews all the leases that are held at a daemon in one request.
@@ -35,13 +39,18 @@ type keeper struct {
 
 // Lease takes a lease.
 func (d *Daemon) Lease(ctx context.Context, request wire.LeaseRequest) (*Lease, error) {
-	l := &Lease{Lost: make(chan struct{})}
+	l := &Lease{Daemon: d, Lost: make(chan struct{})}
+	tie := d.standing.currentTie()
 	if err := d.call(ctx, http.MethodPost, "/v1/leases", request, &l.Lease); err != nil {
 		return nil, err
 	}
 	ctx = context.WithoutCancel(ctx)
 	l.Granted = time.Now()
-	l.Release = sync.OnceFunc(func() { d.release(ctx, l.ID) })
+	l.Release = sync.OnceFunc(func() {
+		if d.keeper.drop(l.ID) != nil {
+			d.giveBack(ctx, l.ID)
+		}
+	})
 	k := &d.keeper
 	k.mu.Lock()
 	defer k.mu.Unlock()
@@ -58,6 +67,12 @@ func (d *Daemon) Lease(ctx context.Context, request wire.LeaseRequest) (*Lease, 
 		k.ticker.Reset(interval)
 	}
 	k.held[l.ID] = l
+	l.untie = context.AfterFunc(tie, func() {
+		if k.drop(l.ID) != nil {
+			close(l.Lost)
+			d.giveBack(ctx, l.ID)
+		}
+	})
 	return l, nil
 }
 
@@ -121,6 +136,10 @@ func (k *keeper) drop(id wire.LeaseID) *Lease {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	l := k.held[id]
+	if l == nil {
+		return nil
+	}
+	l.untie()
 	delete(k.held, id)
 	if len(k.held) == 0 {
 		k.stop()
@@ -128,10 +147,7 @@ func (k *keeper) drop(id wire.LeaseID) *Lease {
 	return l
 }
 
-func (d *Daemon) release(ctx context.Context, id wire.LeaseID) {
-	if d.keeper.drop(id) == nil {
-		return
-	}
+func (d *Daemon) giveBack(ctx context.Context, id wire.LeaseID) {
 	ctx, cancel := context.WithTimeout(ctx, time.Second)
 	defer cancel()
 	_ = d.call(ctx, http.MethodDelete, "/v1/leases/"+url.PathEscape(string(id)), d.untold(), nil) // or else it runs out

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"log/slog"
 	"math/rand/v2"
 	"sync"
@@ -23,6 +24,8 @@ type Persistence struct {
 	mu          sync.Mutex // guards what follows
 	first, last time.Time  // of the failures
 	told        time.Time
+	refusal     error // the latest
+	refused     time.Time
 }
 
 // Do calls attempt until it succeeds, is refused for good, or the daemon has failed for GiveUp.
@@ -43,7 +46,7 @@ func (p *Persistence) Do(ctx context.Context, log *slog.Logger, attempt func() e
 		if outage := p.note(err, failing, log); err == nil {
 			return nil
 		} else if outage > GiveUp {
-			return fmt.Errorf("gave up after %v: %w", GiveUp, err)
+			return fmt.Errorf("gave up after %v: %w", GiveUp, p.cause(err))
 		}
 		select {
 		case <-ctx.Done():
@@ -65,10 +68,23 @@ func (p *Persistence) note(err error, failing time.Time, log *slog.Logger) time.
 		p.first = time.Now()
 	}
 	p.last = time.Now()
+	if wire.StatusOf(err) != 0 {
+		p.refusal, p.refused = err, p.last
+	}
 	outage := max(time.Since(p.first), time.Since(failing))
 	if outage > time.Second && time.Since(p.told) > GiveUp {
 		p.told = time.Now()
 		log.Warn("cannot fetch; trying again", "for", GiveUp, "error", err)
 	}
 	return outage
+}
+
+// cause prefers the daemon's own words, which it cannot give for an answer that it has to cut short.
+func (p *Persistence) cause(last error) error {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if errors.Is(last, io.ErrUnexpectedEOF) && time.Since(p.refused) < 2*GiveUp {
+		return p.refusal
+	}
+	return last
 }

@@ -22,6 +22,8 @@ func (d *Daemon) detourOrRefusal(request *http.Request, response *http.Response)
 			forGood := status == http.StatusMovedPermanently || status == http.StatusPermanentRedirect
 			return &detour{to: to, forGood: forGood}, nil
 		}
+	case status == http.StatusGone && d.config.IsStandby:
+		return nil, wire.Errorf(http.StatusBadGateway, "the standby at %s lacks this video", d.config.URL)
 	case status == http.StatusUnauthorized:
 		refusal.Message = d.unauthorized(request)
 		return nil, refusal

@@ -16,6 +16,7 @@ import (
 	"strings"
 	"time"
 
+	"patchcast/internal/schedule/wait"
 	"patchcast/internal/wire"
 )
 
@@ -30,6 +31,7 @@ const (
 type call struct {
 	method string
 	path   string
+	token  string
 	header http.Header
 	body   []byte
 	read   func(*http.Response) error // is given a successful response
@@ -47,8 +49,21 @@ type detour struct {
 func (d *Daemon) do(
 	ctx context.Context, method, path string, header http.Header, body []byte, read func(*http.Response) error,
 ) error {
-	r := call{method: method, path: path, header: header, body: body, read: read}
-	target := d.base() + path
+	tokens := d.tokens.Load()
+	r := call{method: method, path: path, token: tokens.first, header: header, body: body, read: read}
+	err := d.follow(ctx, r)
+	if wire.StatusOf(err) == http.StatusUnauthorized && tokens.other != "" {
+		r.token = tokens.other
+		if err = d.follow(ctx, r); wire.StatusOf(err) != http.StatusUnauthorized {
+			d.swapTokens(tokens)
+		}
+	}
+	return err
+}
+
+// follow makes a call through any detours.
+func (d *Daemon) follow(ctx context.Context, r call) error {
+	target := d.base() + r.path
 	began, pause := time.Now(), firstPause
 	for redirects, allForGood := 0, true; ; {
 		next, err := d.exchange(ctx, r, target)
@@ -56,8 +71,8 @@ func (d *Daemon) do(
 			return err
 		}
 		if next.to == nil {
-			wait := max(next.wait, pause/2+rand.N(pause))
-			if time.Since(began)+wait > busyPatience || !sleep(ctx, wait) {
+			rest := max(next.wait, pause/2+rand.N(pause))
+			if time.Since(began)+rest > busyPatience || !wait.For(ctx, rest) {
 				return next.refusal
 			}
 			pause *= 2
@@ -70,7 +85,7 @@ func (d *Daemon) do(
 		}
 		target = next.to.String()
 		allForGood = allForGood && next.forGood
-		if base, ok := strings.CutSuffix(target, path); ok && allForGood {
+		if base, ok := strings.CutSuffix(target, r.path); ok && allForGood {
 			d.moved.Store(&base) // which spares every later request the round trip
 		}
 	}
@@ -95,19 +110,17 @@ func (d *Daemon) mayFollow(from string, to *url.URL, redirects int) error {
 	return nil
 }
 
-func sleep(ctx context.Context, d time.Duration) (slept bool) {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(d):
-		return true
-	}
-}
-
 // exchange sends a request once.
 func (d *Daemon) exchange(ctx context.Context, r call, target string) (*detour, error) {
+	caller := ctx
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
+	defer context.AfterFunc(d.standing.currentTie(), func() { cancel(errForsaken) })()
+	noteFailure := func() {
+		if caller.Err() == nil {
+			d.standing.noteFailure()
+		}
+	}
 	var connected time.Time
 	ctx = httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{GotConn: func(c httptrace.GotConnInfo) {
 		connected = time.Now()
@@ -124,13 +137,15 @@ func (d *Daemon) exchange(ctx context.Context, r call, target string) (*detour, 
 		cancel(fmt.Errorf("no answer in %v", d.config.Patience))
 		d.Close() // the other connections may be as dead, as when this host's address has changed
 	})
-	transport := d.transport
+	transport := d.transports.Load().usual
 	if r.header.Get(wire.PriorityHeader) == wire.Background {
-		transport = d.background
+		transport = d.transports.Load().background
 	}
+	d.standing.noteAsked()
 	response, err := transport.RoundTrip(request)
 	watchdog.Stop()
 	if err != nil {
+		noteFailure()
 		if ctx.Err() == nil {
 			d.moved.Store(nil) // it may have moved again
 		}
@@ -138,7 +153,8 @@ func (d *Daemon) exchange(ctx context.Context, r call, target string) (*detour, 
 	}
 	defer response.Body.Close()
 	d.roundTrips.note(time.Since(connected), time.Now())
-	response.Body = watchedBody{response.Body, watchdog, d.config.Patience}
+	d.standing.noteAnswer(response.StatusCode)
+	response.Body = watchedBody{response.Body, watchdog, d.config.Patience, noteFailure}
 	if response.StatusCode >= http.StatusMultipleChoices {
 		return d.detourOrRefusal(request, response)
 	}
@@ -159,8 +175,8 @@ func (d *Daemon) newRequest(ctx context.Context, r call, target string) (*http.R
 	request.Header.Set("User-Agent", wire.UserAgent)
 	switch password, _ := d.given.User.Password(); {
 	case !d.isOwnHost(request.URL):
-	case d.config.Token != "":
-		request.Header.Set("Authorization", "Bearer "+d.config.Token)
+	case r.token != "":
+		request.Header.Set("Authorization", "Bearer "+r.token)
 	case d.given.User != nil:
 		request.SetBasicAuth(d.given.User.Username(), password)
 	}
@@ -181,7 +197,14 @@ func (d *Daemon) unreachable(err error) error {
 		return wire.Errorf(http.StatusForbidden,
 			"cannot trust %v (%v): check its name, or give its authority with %s", d, untrusted.Err, flag)
 	}
-	return fmt.Errorf("cannot reach %v (%w): check that it is running, and the address", d, rootCause(err))
+	advice := "check that it is running, and the address"
+	switch {
+	case errors.As(err, new(tls.RecordHeaderError)):
+		advice = "if it has no TLS, write http://"
+	case d.given.Port() == "" && d.given.Scheme == "http":
+		advice += ", which has no port: an origin's is usually 8400, and a proxy's 8401"
+	}
+	return fmt.Errorf("cannot reach %v (%w): %s", d, rootCause(err), advice)
 }
 
 // rootCause drops the layers of "dial tcp ...: connect:" that say again what the message says already.
@@ -209,10 +232,15 @@ type watchedBody struct {
 	io.ReadCloser
 	watchdog *time.Timer
 	patience time.Duration
+	failed   func()
 }
 
 func (b watchedBody) Read(p []byte) (int, error) {
 	b.watchdog.Reset(b.patience)
 	defer b.watchdog.Stop()
-	return b.ReadCloser.Read(p)
+	n, err := b.ReadCloser.Read(p)
+	if err != nil && !errors.Is(err, io.EOF) {
+		b.failed()
+	}
+	return n, err
 }

@@ -18,6 +18,7 @@ import (
 	"time"
 
 	"patchcast/internal/video/units"
+	"patchcast/internal/wire"
 	"patchcast/multicast"
 )
 
@@ -38,6 +39,8 @@ type Config struct {
 	Token string
 	// TokenFlag names the flag that gives the token, for the message when it is refused.
 	TokenFlag string
+	// IsStandby says that another daemon may have a version that this one lacks, so its refusal of one is not final.
+	IsStandby bool
 	// How long the daemon may say nothing; default: a viewer's.
 	Patience time.Duration
 	// MayBeLossy reports whether a late answer may be due to loss. A proxy's may be waiting for the origin instead, and
@@ -54,12 +57,13 @@ type Daemon struct {
 	config     Config
 	given      *url.URL
 	moved      atomic.Pointer[string] // the URL that it has been redirected to for good
-	transport  *http.Transport
-	background *http.Transport // apart, since a marking is a connection's
+	transports atomic.Pointer[transports]
+	tokens     atomic.Pointer[tokenPair]
 	roundTrips roundTrips
 	pieceSize  pieceSize
 	ends       atomic.Pointer[ends]
 	keeper     keeper
+	standing   standing
 
 	read               atomic.Int64 // by all its connections
 	received, repaired atomic.Int64
@@ -81,11 +85,13 @@ func New(config Config) (*Daemon, error) {
 	if err != nil || u.Hostname() == "" || u.Scheme != "http" && u.Scheme != "https" || u.RawQuery != "" ||
 		u.Fragment != "" {
 		shown := withoutPassword(typed)
-		return nil, fmt.Errorf("%q is not the URL of the %s: write it like http://host:port", shown, config.Role)
+		return nil, wire.BadSetting(
+			fmt.Errorf("%q is not the URL of the %s: write it like http://host:port", shown, config.Role))
 	}
 	if u.User != nil {
 		if config.Token != "" {
-			return nil, fmt.Errorf("the %s's URL has a password, so leave out %s", config.Role, config.TokenFlag)
+			return nil, wire.BadSetting(
+				fmt.Errorf("the %s's URL has a password, so leave out %s", config.Role, config.TokenFlag))
 		}
 		bare := *u
 		bare.User = nil
@@ -96,17 +102,9 @@ func New(config Config) (*Daemon, error) {
 	if config.Dial == nil {
 		config.Dial = (&net.Dialer{Timeout: 2 * patience}).DialContext
 	}
-	// The environment's HTTP proxy is not used: the connection must show which interface leads to the daemon.
 	d := &Daemon{config: config, given: u}
-	d.transport = &http.Transport{
-		DialContext:         d.dial,
-		TLSClientConfig:     config.TLS,
-		TLSHandshakeTimeout: 2 * patience,
-		DisableCompression:  true,
-		MaxIdleConnsPerHost: 256,
-		IdleConnTimeout:     30 * time.Second,
-	}
-	d.background = d.transport.Clone()
+	d.tokens.Store(&tokenPair{first: config.Token})
+	d.transports.Store(d.newTransports(config.TLS))
 	return d, nil
 }
 
@@ -138,10 +136,7 @@ func (d *Daemon) URL() string { return d.config.URL }
 func (d *Daemon) String() string { return fmt.Sprintf("the %s at %s", d.config.Role, d.config.URL) }
 
 // Close closes idle connections.
-func (d *Daemon) Close() {
-	d.transport.CloseIdleConnections()
-	d.background.CloseIdleConnections()
-}
+func (d *Daemon) Close() { d.transports.Load().closeIdle() }
 
 // Peer returns the address that the last request went to, or the zero address if there has been none.
 func (d *Daemon) Peer() netip.AddrPort {

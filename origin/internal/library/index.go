@@ -19,6 +19,7 @@ import (
 	"patchcast/internal/disk"
 	"patchcast/internal/video"
 	"patchcast/internal/video/units"
+	"patchcast/internal/wire"
 	"patchcast/origin/internal/media"
 )
 
@@ -78,7 +79,7 @@ func openIndex(dir, library string, rate units.Rate, log *slog.Logger) (x *index
 		return nil, err
 	}
 	if resolved, err := filepath.EvalSymlinks(dir); err == nil && resolved == library {
-		return nil, errors.New("the library is never written to: choose another folder")
+		return nil, wire.BadSetting(errors.New("the library is never written to: choose another folder"))
 	}
 	lock, err := disk.Claim(dir, stateFormat, log, stateFolders...)
 	if err != nil {

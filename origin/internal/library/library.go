@@ -63,7 +63,7 @@ func Open(config Config) (*Library, error) {
 	}
 	exclude, err := parseExclusions(config.Exclude)
 	if err != nil {
-		return nil, fmt.Errorf("--exclude: %w", err)
+		return nil, wire.BadSetting(fmt.Errorf("--exclude: %w", err))
 	}
 	index, err := openIndex(config.State, resolved, config.FallbackRate, config.Log)
 	if err != nil {
@@ -92,7 +92,7 @@ func resolve(folder string) (dir, resolved string, err error) {
 	info, err := os.Stat(folder)
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
-		return "", "", fmt.Errorf("the folder %q does not exist: %s", folder, advice)
+		return "", "", fmt.Errorf("the folder %q does not exist (%w): %s", folder, errors.Unwrap(err), advice)
 	case err != nil:
 		return "", "", fmt.Errorf("--videos: %w", err)
 	case !info.IsDir():

@@ -16,6 +16,8 @@ import (
 	"time"
 
 	"github.com/google/shlex"
+
+	"patchcast/cmd/internal/cli"
 )
 
 // Player is a program and the arguments that its user gave it.
@@ -58,7 +60,7 @@ func Find(command string) (Player, error) {
 	}
 	words, err := shlex.Split(command)
 	if err != nil || len(words) == 0 {
-		return Player{}, fmt.Errorf("--player: %q is not a command: check its quotes", command)
+		return Player{}, cli.Usagef("--player: %q is not a command: check its quotes", command)
 	}
 	path, err := exec.LookPath(words[0])
 	if err != nil {

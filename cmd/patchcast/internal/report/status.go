@@ -34,7 +34,12 @@ func printCommon(w io.Writer, name string, s wire.Status) {
 		cli.Printable(string(s.Scheme)),
 	)
 	fmt.Fprintf(w, "Sent\t%v by multicast, %v by unicast\n", s.Sent.Multicast, s.Sent.Unicast)
-	fmt.Fprintf(w, "Saved\t%.0f%% of the %v that plain unicast would send\n", 100*s.Saving(), s.Plain)
+	if s.Saving() < 0 {
+		fmt.Fprintf(w, "Saved\tnothing yet, beside the %v that plain unicast would send: "+
+			"that takes viewers who overlap, and filling caches counts against it\n", s.Plain)
+	} else {
+		fmt.Fprintf(w, "Saved\t%.0f%% of the %v that plain unicast would send\n", 100*s.Saving(), s.Plain)
+	}
 	fmt.Fprintf(w, "Loss\t%.1f%%, with %v repaired\n", 100*s.Receivers.Loss(), s.Receivers.Repair)
 	if s.Unreached.Count > 0 {
 		fmt.Fprintf(w, "Unreached\t%d receivers get little by multicast, such as %s: run patchcast doctor there\n",
@@ -60,6 +65,13 @@ func (s Proxy) Print(w io.Writer) error {
 		s.Received.Unicast,
 		s.Received.Fill,
 	)
+	for _, o := range s.Origins {
+		state := "ready"
+		if o.InUse {
+			state = "in use"
+		}
+		fmt.Fprintf(table, "\t%s: %s\n", cli.Printable(o.URL), cli.Printable(cmp.Or(o.Problem, state)))
+	}
 	fmt.Fprintf(table, "Link\t%s, %v claimed, %.1f%% lost\n", linkUse(&s.WAN), s.WAN.Claimed, 100*s.WAN.Loss)
 	if s.WAN.LeftGroups {
 		fmt.Fprint(table, "\tthe origin's groups bring more than that, so the site fetches by unicast for now\n")
@@ -81,7 +93,7 @@ func linkUse(w *wire.WAN) string {
 	case w == nil:
 		return "not reported"
 	case w.Budget == 0:
-		return fmt.Sprintf("%v with no limit found", w.Used)
+		return fmt.Sprintf("%v in use, no limit found", w.Used)
 	case w.Learned:
 		return fmt.Sprintf("%v of a learned budget of %v", w.Used, w.Budget)
 	default:
@@ -109,7 +121,7 @@ func (s Origin) Print(w io.Writer) error {
 			figure(s.Cost.Predicted),
 		)
 	}
-	fmt.Fprint(table, "\n\nSITE\tVIEWERS\tSENT\tLOSS\tCACHE SIZE\tTURNED AWAY\tLINK\n")
+	fmt.Fprint(table, "\n\nSITE\tVIEWERS\tSENT ON LAN\tLAN LOSS\tCACHE SIZE\tTURNED AWAY\tLINK\n")
 	for _, site := range s.Proxies {
 		var turnedAway int64
 		if site.WAN != nil {

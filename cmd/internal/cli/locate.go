@@ -1,0 +1,89 @@
+package cli
+
+import (
+	"context"
+	"crypto/tls"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"strings"
+	"time"
+
+	"patchcast/cmd/internal/discover"
+	"patchcast/internal/wire"
+	"patchcast/internal/wire/upstream"
+)
+
+const localProxy = "127.0.0.1:8401"
+
+// Connection has the flags of a command that calls a proxy.
+type Connection struct {
+	Proxy string `placeholder:"URL" help:"The proxy (http://127.0.0.1:8401). If none is named and none is there, the one that announces itself on the LAN."`
+	Caller
+}
+
+// Locate returns the way to the proxy that is named, or else to one on this host, or else to the only one on the LAN.
+// It tells of that last choice.
+func (c Connection) Locate(ctx context.Context, role string, tell io.Writer) (upstream.Config, error) {
+	config, err := c.Config(role, c.Proxy)
+	if err != nil || c.Proxy != "" {
+		return config, err
+	}
+	if conn, err := (&net.Dialer{Timeout: 250 * time.Millisecond}).DialContext(ctx, "tcp", localProxy); err == nil {
+		config.URL = "http://" + localProxy
+		return config, conn.Close()
+	}
+	found, err := findOne(ctx)
+	if err != nil {
+		return config, err
+	}
+	fmt.Fprintf(tell, "Using the proxy %s at %s, which was found on the LAN.\n", Printable(found.Site), found.URL())
+
+	// The name comes from whoever has answered, and a public authority would vouch for anyone's own.
+	isVerified := found.TLS && config.TLS != nil
+	config.URL = found.URL()
+	if config.TLS == nil {
+		config.TLS = new(tls.Config)
+	}
+	config.TLS.ServerName = found.CertName
+	if isVerified || config.Token == "" {
+		return config, nil
+	}
+	config.Token = ""
+	return config, mustBeOpen(ctx, config)
+}
+
+func findOne(ctx context.Context) (discover.Proxy, error) {
+	const none = "cannot reach a proxy at http://" + localProxy
+	found, err := discover.Find(ctx)
+	switch {
+	case err != nil:
+		return discover.Proxy{}, fmt.Errorf("%s, or look for one on the LAN (%w): name it with --proxy", none, err)
+	case len(found) == 0:
+		return discover.Proxy{}, fmt.Errorf(
+			"%s, and none answers on the LAN (a firewall or a router may be in the way): name one with --proxy", none)
+	case len(found) == 1:
+		return found[0], nil
+	}
+	var list []string
+	for _, p := range found {
+		list = append(list, fmt.Sprintf("%s (%s)", p.URL(), Printable(p.Site)))
+	}
+	return discover.Proxy{}, fmt.Errorf(
+		"%d proxies answer on the LAN, so choose with --proxy: %s", len(found), strings.Join(list, ", "))
+}
+
+// mustBeOpen says why the token is held back, if the proxy turns out to want one.
+func mustBeOpen(ctx context.Context, config upstream.Config) error {
+	d, err := upstream.New(config)
+	if err != nil {
+		return err
+	}
+	defer d.Close()
+	if err := d.Check(ctx); wire.StatusOf(err) != http.StatusUnauthorized {
+		return nil // any other failure comes again
+	}
+	return fmt.Errorf("%v wants a token, but anyone on a LAN can announce a proxy, so none was sent: "+
+		"if it is yours, give --proxy %s, or have it verified by TLS and --ca-file", d, d.URL())
+}

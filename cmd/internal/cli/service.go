@@ -1,0 +1,124 @@
+package cli
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"io/fs"
+	"log/slog"
+	"net"
+	"os"
+	"os/signal"
+	"slices"
+	"strings"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"golang.org/x/term"
+)
+
+// Service is a daemon as its operator and systemd deal with it. S is the type of its secrets.
+type Service[S any] struct {
+	// Starting says what the daemon does before it is ready. After Patience, systemd is told to go on without it, so
+	// that an origin that is away, or a first index of a large library, does not hold up a boot.
+	Starting string
+	Patience time.Duration
+	// Read reads the daemon's own secrets, given the token of its callers.
+	Read  func(token string) (S, error)
+	Serve func(context.Context, Started[S]) error
+}
+
+// Started is what a daemon is run with.
+type Started[S any] struct {
+	Listener net.Listener
+	TLS      *tls.Config
+	Log      *slog.Logger
+	Secrets  S
+	Ready    chan struct{}
+	Reloads  chan S
+
+	certificate *atomic.Pointer[tls.Certificate]
+}
+
+// CertName returns a host name that the present certificate is good for, or "".
+func (s Started[S]) CertName() string {
+	certificate := s.certificate.Load()
+	if certificate == nil || len(certificate.Leaf.DNSNames) == 0 {
+		return ""
+	}
+	return strings.Replace(certificate.Leaf.DNSNames[0], "*", "proxy", 1)
+}
+
+// Run runs the daemon until ctx ends, and has it reload at each SIGHUP.
+func (s Service[S]) Run(ctx context.Context, flags Daemon, listen string) error {
+	mayHangUp := hasTerminal() && !signal.Ignored(syscall.SIGHUP) // as it is under nohup
+	hangUps := make(chan os.Signal, 1)
+	signal.Notify(hangUps, syscall.SIGHUP)
+	started, err := s.start(flags, listen)
+	if errors.Is(err, fs.ErrNotExist) { // a file, and not a folder that might yet be mounted
+		return err
+	} else if err != nil {
+		return withUnitAdvice(err)
+	}
+
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
+	go s.tellSystemd(ctx, started.Ready, started.Log)
+	go func() {
+		for range hangUps {
+			if mayHangUp && !hasTerminal() { // its window has been closed
+				stop()
+				return
+			}
+			s.reload(flags, started)
+		}
+	}()
+	return withUnitAdvice(s.Serve(ctx, started))
+}
+
+func (s Service[S]) start(flags Daemon, listen string) (Started[S], error) {
+	secrets, certificate, err := s.read(flags)
+	if err != nil {
+		return Started[S]{}, err
+	}
+	started := Started[S]{
+		Secrets:     secrets,
+		Ready:       make(chan struct{}),
+		Reloads:     make(chan S),
+		certificate: new(atomic.Pointer[tls.Certificate]),
+	}
+	if certificate != nil {
+		started.certificate.Store(certificate)
+		present := func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return started.certificate.Load(), nil }
+		started.TLS = &tls.Config{GetCertificate: present}
+	}
+	started.Listener, started.Log, err = flags.start(listen)
+	return started, err
+}
+
+func (s Service[S]) reload(flags Daemon, started Started[S]) {
+	secrets, certificate, err := s.read(flags)
+	if err != nil {
+		started.Log.Error("cannot reload, so the old tokens and certificates stay", "error", err)
+		return
+	}
+	started.certificate.Store(certificate)
+	started.Reloads <- secrets
+}
+
+func (s Service[S]) read(flags Daemon) (secrets S, certificate *tls.Certificate, err error) {
+	token, err := Token("--token-file", flags.TokenFile)
+	if err == nil {
+		secrets, err = s.Read(token)
+	}
+	if err == nil {
+		certificate, err = flags.readCertificate()
+	}
+	return secrets, certificate, err
+}
+
+func hasTerminal() bool {
+	isTerminal := func(f *os.File) bool { return term.IsTerminal(int(f.Fd())) }
+	return slices.ContainsFunc([]*os.File{os.Stdin, os.Stdout, os.Stderr}, isTerminal)
+}

@@ -1,0 +1,80 @@
+//go:build linux
+
+package e2e
+
+import (
+	"bytes"
+	"strings"
+	"testing"
+	"time"
+)
+
+// fails runs a command that must fail, and say all of some things.
+func (p *process) fails(says ...string) {
+	p.t.Helper()
+	code := p.start().wait()
+	for _, text := range says {
+		if code == 0 || !strings.Contains(p.stderr.String(), text) {
+			p.t.Errorf("%v: exit code %d, %q; want %q", p.cmd.Args, code, &p.stderr, text)
+		}
+	}
+}
+
+func TestAClientFindsTheOnlyProxyOnItsLAN(t *testing.T) {
+	t.Parallel()
+	library, p := t.TempDir(), newPath(t)
+	file := saveClip(t, library, "video42", 2*time.Second, 1e6)
+	origin := p.originHost.origin(library).at(p.originAddr)
+	p.host.proxy(origin, "--no-announce")
+	p.host.proxy(origin, "--listen", "127.0.0.1:0")
+	p.viewerHost.command("client", "list").fails("none answers on the LAN", "--proxy")
+
+	p.proxy = p.host.proxy(origin, "--name", "St. Anne's wing")
+	client := p.viewerHost.command("client", "play", "video42", "-o", "-").start().succeeds()
+	if said := client.stderr.String(); client.stdout.String() != string(read(t, file)) || !strings.Contains(said, "St. Anne's wing at "+p.url()) {
+		t.Errorf("the video arrived altered, or the choice is not told: %s", said)
+	}
+
+	// A proxy of the same name, on a host whose interface comes up only later.
+	other := newHost(t)
+	second := other.proxy(other.origin(library).url(), "--name", "St. Anne's wing")
+	url := second.at(p.lan.plug(other))
+	await(t, "the client finds both", func() bool { return p.viewerHost.command("client", "list").start().wait() != 0 })
+	p.viewerHost.command("client", "list").fails("2 proxies", p.url(), url)
+
+	p.viewerHost.proxy(p.viewerHost.origin(library).url(), "--listen", "127.0.0.1:8401") // the port is a namespace's
+	if said := p.viewerHost.command("client", "list").start().succeeds().stderr.String(); said != "" {
+		t.Errorf("with a proxy on its own host: %s", said)
+	}
+}
+
+func TestATokenGoesOnlyToAFoundProxyThatIsVerified(t *testing.T) {
+	t.Parallel()
+	const secret = "open-sesame"
+	p, token := newPath(t), write(t, "token", secret)
+	origin := p.originHost.origin(t.TempDir()).at(p.originAddr)
+	cert, key := certificate(t, p.addr)
+	otherCert, _ := certificate(t, p.addr)
+	list := func(args ...string) *process {
+		return p.viewerHost.command("client", append([]string{"list", "--token-file", token}, args...)...)
+	}
+	guarded := []string{"--origin", origin, "--cache", t.TempDir(), "--cache-size", "0", "--open=false", "--token-file", token}
+
+	stop := p.viewerHost.capture("lan", "tcp")
+	open := p.host.proxy(origin)
+	list().start().succeeds()
+	open.stop()
+	plain := p.host.daemon("proxy", guarded...)
+	list("--ca-file", cert).fails("none was sent", "--proxy "+plain.at(p.addr))
+	plain.stop()
+	if capture := read(t, stop()); bytes.Contains(capture, []byte(secret)) || !bytes.Contains(capture, []byte("GET /v1/videos")) {
+		t.Error("the token was sent, or nothing was captured")
+	}
+
+	p.host.daemon("proxy", append(guarded, "--tls-cert", cert, "--tls-key", key)...)
+	list("--ca-file", otherCert).fails("cannot trust")
+	list("--ca-file", cert).start().succeeds()
+	public := list() // as if a public authority had made the certificate
+	public.cmd.Env = append(public.cmd.Env, "SSL_CERT_FILE="+cert)
+	public.fails("none was sent")
+}
