@@ -66,7 +66,8 @@ func (s *Server) HandleLeases(videos Videos, admit Admit) {
 		if err != nil {
 			return wire.Lease{}, err
 		}
-		place, err := admit(r, m, request)
+		var place Place
+		onOwnStack(func() { place, err = admit(r, m, request) })
 		if err != nil {
 			vacate()
 			return wire.Lease{}, err

@@ -1,8 +1,10 @@
 package daemon
 
 import (
+	"fmt"
 	"net"
 	"net/http"
+	"runtime/debug"
 	"sync"
 	"time"
 
@@ -40,6 +42,9 @@ func (s *Server) Seat() (vacate func(), err error) {
 	return func() { s.viewers.Add(-1) }, nil
 }
 
+// Viewers returns how many seats are taken.
+func (s *Server) Viewers() int { return int(s.viewers.Load()) }
+
 // connections closes an idle connection, or else the new one, when there are too many.
 type connections struct {
 	most int
@@ -74,5 +79,20 @@ func (c *connections) change(conn net.Conn, state http.ConnState) {
 	}
 }
 
-// Viewers returns how many seats are taken.
-func (s *Server) Viewers() int { return int(s.viewers.Load()) }
+// onOwnStack calls a function whose calls go deep. A connection's goroutine would keep the large stack while it is
+// idle, which for each viewer is as much memory as all else together.
+func onOwnStack(deep func()) {
+	panicked := make(chan string)
+	go func() {
+		defer close(panicked)
+		defer func() {
+			if cause := recover(); cause != nil {
+				panicked <- fmt.Sprintf("%v\n%s", cause, debug.Stack())
+			}
+		}()
+		deep()
+	}()
+	if cause, ok := <-panicked; ok {
+		panic(cause) // where net/http has it end this request alone
+	}
+}
