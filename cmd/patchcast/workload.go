@@ -18,7 +18,7 @@ import (
 // planFlags are those that plan and simulate share.
 type planFlags struct {
 	cli.Model
-	Solver string `type:"name" default:"auto" enum:"auto,exact,symmetric,classes,priced,per-proxy" placeholder:"NAME" help:"auto, exact, symmetric, classes, priced or per-proxy (${default})."`
+	Solver string `type:"name" default:"auto" enum:"auto,exact,symmetric,classes,priced,per-proxy" placeholder:"NAME" help:"One of ${enum} (${default})."`
 	JSON   bool   `help:"Print JSON, for scripts."`
 
 	Videos  int            `group:"The paper's workload" default:"100" placeholder:"N" help:"How many videos (${default})."`

@@ -43,7 +43,8 @@ func (r *Receiver) Want(ctx context.Context, wants wire.Wants) (wire.Unicast, er
 	return held.lease.Daemon.Want(ctx, held.lease.ID, wants)
 }
 
-// tune follows a band that cannot be joined as one that is silent. So the daemon hears of it, and it is tried again.
+// tune follows a band that cannot be joined as one that is silent. So the daemon hears of it, and it is tried again
+// with the next wants, or with the lease that a silence leads to.
 func (r *Receiver) tune(t *tuner, bands ...merge.Band) {
 	joining := func() {
 		r.mu.Lock()

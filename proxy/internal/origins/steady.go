@@ -99,13 +99,15 @@ func (o *Origins) needsMoreThan(offer *video.Catalog) bool {
 	if library == nil {
 		return false
 	}
+	// Every site stays for an event, whether or not it has viewers yet.
+	if slices.ContainsFunc(library.Events(), func(event video.Manifest) bool { return !event.Absent }) {
+		return true
+	}
 	maps.DeleteFunc(o.asked, func(_ video.Version, at time.Time) bool { return time.Since(at) > stillPlayed })
 	playing := slices.AppendSeq(o.config.Watched(), maps.Keys(o.asked))
 	isOnlyHere := func(v video.Version) bool {
 		_, isHere := library.Version(v)
 		return isHere && !has(offer, v)
 	}
-	// Every site stays for an event, whether or not it has viewers yet.
-	isOnAir := func(event video.Manifest) bool { return !event.Absent }
-	return slices.ContainsFunc(library.Events(), isOnAir) || slices.ContainsFunc(playing, isOnlyHere)
+	return slices.ContainsFunc(playing, isOnlyHere)
 }
