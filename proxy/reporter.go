@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"log/slog"
 	"net/http"
-	"slices"
 	"time"
 
 	"patchcast/internal/video"
@@ -45,6 +44,8 @@ type dealings struct {
 func (r *reporter) run(ctx context.Context, ready func()) error {
 	defer r.channel.close()
 	r.answered, r.first = time.Now(), r.cache.Catalog()
+	r.origin.origins.CheckStandbys(ctx)
+	r.offerEvents()
 	if err := r.start(ctx, ready); err != nil {
 		return err
 	}
@@ -118,6 +119,7 @@ func (r *reporter) hasSomethingToPlay() bool { return len(r.cache.Prefixes()) > 
 
 // report makes one report, and follows the answer.
 func (r *reporter) report(ctx context.Context) error {
+	defer r.offerEvents() // of which some may be at other origins
 	if r.hasMoved() {
 		r.with = dealings{Turn: r.origin.origins.Turn(), library: r.cache.Catalog()}
 	}
@@ -130,7 +132,10 @@ func (r *reporter) report(ctx context.Context) error {
 		return err
 	}
 	r.origin.noteAnswer(directions.Scheme)
-	r.takeEvents(directions.Events)
+	r.origin.origins.NoteLibrary(r.with.Turn, r.with.library, directions.Events)
+	if !r.with.IsStandby {
+		r.first = r.with.library
+	}
 	if directions.Plan != nil {
 		if err := r.follow(*directions.Plan); err != nil {
 			return fmt.Errorf("the origin's plan: %w", err)
@@ -145,17 +150,8 @@ func (r *reporter) report(ctx context.Context) error {
 // hasMoved reports whether another origin is in use than the last report went to.
 func (r *reporter) hasMoved() bool { return r.origin.origins.Turn() != r.with.Turn }
 
-func (r *reporter) takeEvents(events []video.Manifest) {
-	isUnsound := func(m video.Manifest) bool { return !m.Live || m.Validate() != nil }
-	events = slices.DeleteFunc(events, isUnsound)
-	r.with.library = r.with.library.WithEvents(events)
-	r.origin.origins.NoteLibrary(r.with.Turn, r.with.library)
-	if r.with.IsStandby {
-		events = origins.EventsOf(r.first, r.with.library)
-	} else {
-		r.first = r.with.library
-	}
-	r.cache.SetCatalog(r.cache.Catalog().WithEvents(events))
+func (r *reporter) offerEvents() {
+	r.cache.SetCatalog(r.cache.Catalog().WithEvents(r.origin.origins.Events()))
 }
 
 // follow takes a standby's plan only for want of the first origin's, and then only to fill room that is free. A standby

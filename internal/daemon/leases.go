@@ -82,9 +82,15 @@ func (s *Server) HandleLeases(videos Videos, admit Admit) {
 		return granted, nil
 	}
 	s.Handle("POST /v1/leases", Exchange(MostSmall, lease))
-	s.Handle("POST /v1/renewals", Exchange(MostSmall, func(r *http.Request, held wire.Renewal) (wire.Leases, error) {
+	s.Handle("POST /v1/renewals", Exchange(MostSmall, func(r *http.Request, held wire.Renewal) (wire.Renewed, error) {
 		s.tally(r, held)
-		return wire.Leases{IDs: append([]wire.LeaseID{}, s.leases.Renew(held.IDs)...)}, nil
+		var answer wire.Renewed
+		answer.IDs = append([]wire.LeaseID{}, s.leases.Renew(held.IDs)...)
+		if r.URL.RawQuery == wire.CheckQuery {
+			catalog := videos.Catalog()
+			answer.Videos, answer.Events = new(len(catalog.Stored())), catalog.Events()
+		}
+		return answer, nil
 	}))
 	s.Handle(
 		"PUT /v1/leases/{id}/wants",

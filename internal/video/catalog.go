@@ -41,7 +41,8 @@ func NewCatalog(videos []Manifest) *Catalog {
 }
 
 // WithEvents returns the catalog with some live events in place of any others. They have no part in plans, and so none
-// in All, Distinct or the tag.
+// in All, Distinct or the tag. An id is the first event's that has it, unless that is not under way and a stored video
+// has the id too.
 func (c *Catalog) WithEvents(events []Manifest) *Catalog {
 	with := *c
 	with.events = events
@@ -55,8 +56,12 @@ func (c *Catalog) Events() []Manifest { return c.events }
 func (c *Catalog) Videos() []Manifest {
 	videos := c.present
 	for _, event := range c.events {
-		if i, isStored := search(videos, event.ID); !isStored && !event.Absent {
+		switch i, isTaken := search(videos, event.ID); {
+		case !isTaken && !event.Absent:
 			videos = slices.Insert(slices.Clip(videos), i, event)
+		case isTaken && !videos[i].Live && event.IsUnderWay():
+			videos = slices.Clone(videos)
+			videos[i] = event
 		}
 	}
 	return videos
@@ -103,7 +108,7 @@ const longestID = 4096
 func (c *Catalog) Find(id string) (Manifest, error) {
 	i, ok := search(c.videos, id)
 	event := slices.IndexFunc(c.events, func(m Manifest) bool { return m.ID == id })
-	if event >= 0 && (!ok || c.videos[i].Absent) {
+	if event >= 0 && (!ok || c.videos[i].Absent || c.events[event].IsUnderWay()) {
 		return c.events[event], nil
 	}
 	if !ok && len(id) < longestID {

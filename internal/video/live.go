@@ -30,6 +30,9 @@ func (m Manifest) Known() units.Bytes {
 // IsAwaited reports whether a video is an event that has yet to begin.
 func (m Manifest) IsAwaited() bool { return m.Live && m.Recorded == 0 }
 
+// IsUnderWay reports whether a video is an event that has begun, and has yet to become a stored video.
+func (m Manifest) IsUnderWay() bool { return m.Live && m.Recorded > 0 && !m.Absent }
+
 // plainManifest has no methods.
 type plainManifest Manifest
 

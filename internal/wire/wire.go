@@ -218,6 +218,13 @@ const (
 // CheckQuery marks a renewal of nothing, which asks whether the token is good for more than going on with a video.
 const CheckQuery = "check"
 
+// Renewed answers a renewal with the leases that had ended. For a check it also says what the daemon has.
+type Renewed struct {
+	Leases
+	Videos *int             `json:"videos,omitempty"` // how many are stored; a released origin does not say
+	Events []video.Manifest `json:"events,omitempty"`
+}
+
 // Renewal is the leases to renew, and what their holder has received since it last told.
 type Renewal struct {
 	Leases

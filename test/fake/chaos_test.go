@@ -10,6 +10,7 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -141,6 +142,21 @@ func (e *encoder) persist() func() bool {
 	}
 }
 
+// publish starts the event, in some worlds at the standby. It returns what persist does.
+func (c *chaos) publish() (keepOnAir func() bool) {
+	e := c.encoder("talk", 70, rate)
+	lacksStandby := func(s *site) bool { return len(s.config.StandbyOrigins) == 0 }
+	if slices.ContainsFunc(c.sites, lacksStandby) || c.random.IntN(2) == 0 {
+		return e.persist()
+	}
+	var keep func() bool
+	c.standby.at(c.world, func() { keep = e.persist() })
+	return func() (isOn bool) {
+		c.standby.at(c.world, func() { isOn = keep() })
+		return isOn
+	}
+}
+
 // visit is what a viewer wants: the end of a file, and at least so much of it.
 type visit struct {
 	site    *site
@@ -231,7 +247,7 @@ func TestChaos(t *testing.T) {
 		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
 			inWorld(t, func(w *world) {
 				c := newChaos(w, seed, &tally)
-				keepOnAir := w.encoder("talk", 70, rate).persist()
+				keepOnAir := c.publish()
 				time.Sleep(time.Second) // for the event to begin
 				var viewers sync.WaitGroup
 				for n := range 25 {

@@ -14,7 +14,6 @@ import (
 	"testing"
 	"time"
 
-	"patchcast/client"
 	"patchcast/internal/fakenet"
 	"patchcast/internal/video/clip"
 	"patchcast/internal/wire"
@@ -338,41 +337,49 @@ func TestAProxyWithAnEmptyCacheStartsOnAStandby(t *testing.T) {
 	})
 }
 
-func TestAnEventOutlastsAShortStayOnAStandby(t *testing.T) {
+func TestAnOriginThatHasLostItsLibraryIsAsGoodAsAway(t *testing.T) {
 	inWorld(t, func(w *world) {
-		w.startStudio()
-		a := w.site("a", w.standby(w.library).named)
-		e := w.encoder("talk", 50, rate)
-		keepOnAir, viewer := e.persist(), e.attend(a, 2, client.Options{})
-		time.Sleep(10 * time.Second)
+		w.addVideo("v", 60)
+		w.startOrigin()
+		copied := w.TempDir()
+		w.check(os.WriteFile(filepath.Join(copied, "v.ts"), w.files["v"], 0o644))
+		second := w.standby(copied)
+		a, b := w.site("a", cacheOf(2), second.named), w.site("b", cacheOf(2), second.named)
+		viewer := a.view("v", 0)
+		time.Sleep(5 * time.Second)
 		w.origin.stop()
 		time.Sleep(3 * time.Second)
+		w.check(os.Remove(filepath.Join(w.library, "v.ts")))
 		w.startOrigin()
-		for keepOnAir() {
-			time.Sleep(time.Second)
+		time.Sleep(30 * time.Second)
+		b.stop()
+		b.start()
+		time.Sleep(3 * time.Second)
+		w.areOn(second.url, a, b)
+		b.offers("v")
+		if problem := a.status().Origins[0].Problem; !strings.Contains(problem, "no videos") {
+			w.Errorf("the origin's problem is %q", problem)
 		}
-		w.between("seconds behind the encoder", viewer().slowest, 3, 6)
-		w.areOn(w.origin.url, a)
+		w.plays("the viewer", viewer())
+
+		w.check(os.WriteFile(filepath.Join(w.library, "v.ts"), w.files["v"], 0o644))
+		time.Sleep(40 * time.Second)
+		w.areOn(w.origin.url, a, b)
 	})
 }
 
-func TestSitesStayForAnEventAtTheStandby(t *testing.T) {
+func TestAStandbyIsStillReachedAfterAMistypedToken(t *testing.T) {
 	inWorld(t, func(w *world) {
-		w.startStudio()
-		first, second := w.origin, w.standby(w.library)
-		a := w.site("a", second.named)
-		first.stop()
-		time.Sleep(3 * time.Second)
-		w.origin = second.daemon // for the encoder
-		e := w.encoder("talk", 40, rate)
-		published, viewer := e.publish(0, toTheEnd, nil), e.attend(a, 5, client.Options{})
-		behind := e.attend(a, 30, client.Options{FromStart: true})
-		w.origin = first
+		w.addVideo("v", 30)
+		w.config.Open, w.config.Token = false, "old"
 		w.startOrigin()
-		published()
-		w.isLive(viewer)
-		behind()
-		time.Sleep(time.Minute)
-		w.areOn(first.url, a)
+		second, reloads := w.standby(w.library), make(chan proxy.Secrets)
+		a := w.site("a", cacheOf(2), second.named, func(c *proxy.Config) { c.OriginToken, c.Reloads = "old", reloads })
+		viewer := a.view("v", 0)
+		reloads <- proxy.Secrets{OriginToken: "nwe"}
+		reloads <- proxy.Secrets{OriginToken: "new"}
+		time.Sleep(15 * time.Second)
+		w.origin.stop()
+		w.plays("the viewer", viewer())
 	})
 }

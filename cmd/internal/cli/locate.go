@@ -81,7 +81,7 @@ func mustBeOpen(ctx context.Context, config upstream.Config) error {
 		return err
 	}
 	defer d.Close()
-	if err := d.Check(ctx); wire.StatusOf(err) != http.StatusUnauthorized {
+	if _, err := d.Check(ctx); wire.StatusOf(err) != http.StatusUnauthorized {
 		return nil // any other failure comes again
 	}
 	return fmt.Errorf("%v wants a token, but anyone on a LAN can announce a proxy, so none was sent: "+

@@ -3,14 +3,24 @@ package upstream
 import (
 	"crypto/tls"
 	"net/http"
+	"slices"
 	"time"
 )
 
-// tokenPair is what a daemon may take. A token cannot change at both ends in the same moment, so after a change a
-// caller that is refused tries its other one, and keeps to whichever works.
-type tokenPair struct {
-	first, other string
-	firstIsOld   bool
+// tokenList is what a daemon may take. A token cannot change at both ends in the same moment, so after a change a
+// caller that is refused tries those that it had before, and keeps to whichever works.
+type tokenList struct {
+	inOrder []string // in which to try them
+	newest  string
+}
+
+// mostTokens allows for some reloads that a daemon has missed, or that had a wrong token.
+const mostTokens = 4
+
+func (l tokenList) withFirst(token string) *tokenList {
+	others := slices.DeleteFunc(slices.Clone(l.inOrder), func(other string) bool { return other == token || other == "" })
+	l.inOrder = slices.Concat([]string{token}, others[:min(len(others), mostTokens-1)])
+	return &l
 }
 
 // transports hold the connections that were checked by one authority.
@@ -21,16 +31,15 @@ type transports struct {
 
 // SetCredentials changes the token and the authority. Requests that are under way go on.
 func (d *Daemon) SetCredentials(token string, trust *tls.Config) {
-	if old := d.tokens.Load(); token != old.first {
-		d.tokens.Store(&tokenPair{first: token, other: old.first})
-	}
+	tokens := d.tokens.Load().withFirst(token)
+	tokens.newest = token
+	d.tokens.Store(tokens)
 	d.transports.Swap(d.newTransports(trust)).closeIdle()
 }
 
-// swapTokens puts the other token first, unless another request has done so.
-func (d *Daemon) swapTokens(tried *tokenPair) {
-	swapped := &tokenPair{first: tried.other, other: tried.first, firstIsOld: !tried.firstIsOld}
-	if d.tokens.CompareAndSwap(tried, swapped) && swapped.firstIsOld {
+// keepTo puts first a token that has been taken, unless the list has changed since it was tried.
+func (d *Daemon) keepTo(token string, tried *tokenList) {
+	if d.tokens.CompareAndSwap(tried, tried.withFirst(token)) && token != tried.newest {
 		d.config.Log.Warn("the new token is refused, so the old one is shown until it is taken", "by", d)
 	}
 }

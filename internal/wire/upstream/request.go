@@ -50,12 +50,14 @@ func (d *Daemon) do(
 	ctx context.Context, method, path string, header http.Header, body []byte, read func(*http.Response) error,
 ) error {
 	tokens := d.tokens.Load()
-	r := call{method: method, path: path, token: tokens.first, header: header, body: body, read: read}
+	r := call{method: method, path: path, token: tokens.inOrder[0], header: header, body: body, read: read}
 	err := d.follow(ctx, r)
-	if wire.StatusOf(err) == http.StatusUnauthorized && tokens.other != "" {
-		r.token = tokens.other
+	for _, r.token = range tokens.inOrder[1:] {
+		if wire.StatusOf(err) != http.StatusUnauthorized {
+			break
+		}
 		if err = d.follow(ctx, r); wire.StatusOf(err) != http.StatusUnauthorized {
-			d.swapTokens(tokens)
+			d.keepTo(r.token, tokens)
 		}
 	}
 	return err

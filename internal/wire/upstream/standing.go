@@ -34,8 +34,9 @@ func (d *Daemon) Doubt() Doubt {
 }
 
 // Check makes the least of requests that shows the daemon to be ready, and to take the token.
-func (d *Daemon) Check(ctx context.Context) error {
-	return d.call(ctx, http.MethodPost, "/v1/renewals?"+wire.CheckQuery, wire.Renewal{}, nil)
+func (d *Daemon) Check(ctx context.Context) (answer wire.Renewed, err error) {
+	err = d.call(ctx, http.MethodPost, "/v1/renewals?"+wire.CheckQuery, wire.Renewal{}, &answer)
+	return answer, err
 }
 
 // Forsake fails the requests that are under way, and has every lease lost. Later ones are made as usual.

@@ -13,6 +13,7 @@ import (
 	"net/http"
 	"net/netip"
 	"net/url"
+	"regexp"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -58,7 +59,7 @@ type Daemon struct {
 	given      *url.URL
 	moved      atomic.Pointer[string] // the URL that it has been redirected to for good
 	transports atomic.Pointer[transports]
-	tokens     atomic.Pointer[tokenPair]
+	tokens     atomic.Pointer[tokenList]
 	roundTrips roundTrips
 	pieceSize  pieceSize
 	ends       atomic.Pointer[ends]
@@ -82,8 +83,7 @@ func New(config Config) (*Daemon, error) {
 		config.URL = "http://" + typed
 	}
 	u, err := url.Parse(config.URL)
-	if err != nil || u.Hostname() == "" || u.Scheme != "http" && u.Scheme != "https" || u.RawQuery != "" ||
-		u.Fragment != "" {
+	if err != nil || !isDaemonsURL(u) {
 		shown := withoutPassword(typed)
 		return nil, wire.BadSetting(
 			fmt.Errorf("%q is not the URL of the %s: write it like http://host:port", shown, config.Role))
@@ -103,9 +103,18 @@ func New(config Config) (*Daemon, error) {
 		config.Dial = (&net.Dialer{Timeout: 2 * patience}).DialContext
 	}
 	d := &Daemon{config: config, given: u}
-	d.tokens.Store(&tokenPair{first: config.Token})
+	d.tokens.Store(&tokenList{inOrder: []string{config.Token}, newest: config.Token})
 	d.transports.Store(d.newTransports(config.TLS))
 	return d, nil
+}
+
+var passwordInPath = regexp.MustCompile(`[^/]@`)
+
+func isDaemonsURL(u *url.URL) bool {
+	// A password with a slash in it can pass for a port and a path, and would be printed.
+	hidesPassword := strings.Contains(u.Host, ":") && passwordInPath.MatchString(u.Path)
+	isHTTP := u.Scheme == "http" || u.Scheme == "https"
+	return isHTTP && u.Hostname() != "" && u.RawQuery == "" && u.Fragment == "" && !hidesPassword
 }
 
 func (d *Daemon) dial(ctx context.Context, network, address string) (net.Conn, error) {

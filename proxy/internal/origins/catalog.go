@@ -1,8 +1,6 @@
 package origins
 
 import (
-	"slices"
-
 	"patchcast/internal/video"
 )
 
@@ -28,17 +26,6 @@ func StandIn(first, standby *video.Catalog) (offered *video.Catalog, lacked []st
 		}
 	}
 	return video.NewCatalog(videos), lacked
-}
-
-// EventsOf returns the live events of a site that uses a standby. Those of the first origin stay known though absent,
-// so that their viewers can go on when it is back.
-func EventsOf(first, standby *video.Catalog) []video.Manifest {
-	events := slices.Clone(standby.Events())
-	for _, m := range first.Events() {
-		m.Absent = true
-		events = append(events, m)
-	}
-	return events
 }
 
 func has(library *video.Catalog, v video.Version) bool {

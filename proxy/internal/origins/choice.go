@@ -76,14 +76,18 @@ type hearing struct {
 }
 
 // seemsAway goes by the requests that the proxy makes anyway: a report each second, and repairs as soon as a stream
-// stops. A late answer says nothing while other bytes still come, as on a link that is full.
+// stops. A late answer says nothing while other bytes still come, as on a link that is full. An origin that has lost
+// its library is as good as away.
 func (o *Origins) seemsAway(s *origin, heard *hearing) bool {
 	if bytes := o.config.Heard() + int64(s.daemon.Received()); bytes != heard.bytes {
 		*heard = hearing{bytes: bytes, at: time.Now()}
 	}
+	o.mu.Lock()
+	isEmpty := o.isEmpty(s)
+	o.mu.Unlock()
 	doubt := s.daemon.Doubt()
-	if doubt.Since.IsZero() {
-		return false
+	if isEmpty || doubt.Since.IsZero() {
+		return isEmpty
 	}
 	return doubt.Failed || min(time.Since(doubt.Since), time.Since(heard.at)) > o.patienceWith(s)
 }

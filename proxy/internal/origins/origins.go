@@ -3,11 +3,13 @@
 // The origins have an order. Every proxy uses the first that is steady, so all sites come to the same one with no word
 // between them (choice.go, steady.go). Whatever is asked for is named by its version, which is a hash. So any origin
 // that has it gives the same bytes, and a request that one has broken off is finished by the next (requests.go). What a
-// standby lacks is still asked of the first origin, whose version of each id stands (catalog.go).
+// standby lacks is still asked of the first origin, whose version of each id stands (catalog.go). A live event is
+// only at the origin that it is published to, and every site takes it from there, whichever is in use (events.go).
 package origins
 
 import (
 	"crypto/tls"
+	"errors"
 	"fmt"
 	"log/slog"
 	"slices"
@@ -51,9 +53,14 @@ type origin struct {
 	library     *video.Catalog // nil until it has been fetched in this turn of use
 	offer       *video.Catalog // what it had when last asked, since it became steady; or nil
 	offered     time.Time
-	steadySince time.Time // zero unless the last check was answered
+	events      []event
+	videos      *int      // how many it last had, if it has said
+	checked     time.Time // when the last check began
+	steadySince time.Time // zero unless the last check found no problem
 	problem     error     // with the last check
 }
+
+func (s *origin) isAway() bool { return s.problem != nil && !errors.Is(s.problem, errEmpty) }
 
 // New returns origins that stay with the first until they are run.
 func New(config Config) (*Origins, error) {
@@ -99,12 +106,13 @@ func (o *Origins) Turn() Turn {
 	return Turn{Daemon: o.inUse.daemon, IsStandby: o.inUse != o.all[0], Ended: o.moved}
 }
 
-// NoteLibrary notes what an origin has, with its live events.
-func (o *Origins) NoteLibrary(turn Turn, library *video.Catalog) {
+// NoteLibrary notes what the origin in use has.
+func (o *Origins) NoteLibrary(turn Turn, library *video.Catalog, events []video.Manifest) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	if turn.Ended == o.moved {
-		o.inUse.library = library
+		o.inUse.library, o.inUse.videos = library, new(len(library.Stored()))
+		o.inUse.noteEvents(events)
 	}
 }
 
@@ -112,19 +120,16 @@ func (o *Origins) NoteLibrary(turn Turn, library *video.Catalog) {
 func (o *Origins) Of(m video.Manifest) *upstream.Daemon {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if o.inUse == o.all[0] || !o.inUse.mayHave(m) {
+	if m.Live {
+		return o.withEvent(m.Version).daemon
+	}
+	// This does not wait for a standby's list of videos, which can take longer than viewers have in hand.
+	isLacked := o.inUse.library != nil && !has(o.inUse.library, m.Version)
+	if o.inUse == o.all[0] || isLacked {
 		return o.all[0].daemon
 	}
 	o.asked[m.Version] = time.Now()
 	return o.inUse.daemon
-}
-
-// mayHave does not wait for a standby's list of videos, which can take longer than viewers have in hand.
-func (s *origin) mayHave(m video.Manifest) bool {
-	if s.library == nil {
-		return !m.Live
-	}
-	return has(s.library, m.Version)
 }
 
 // Status returns the state of each origin, in their order, or nothing if there is no standby.
