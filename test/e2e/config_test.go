@@ -145,6 +145,30 @@ func TestTheToolsReadTheClientsConfiguration(t *testing.T) {
 			t.Errorf("%s: %s", url, &p.stderr)
 		}
 	}
+
+	check(t, os.WriteFile(filepath.Join(home, "patchcast", "client.toml"), []byte("proxy = "), 0o644))
+	unnamed, named := h.command("patchcast", "status"), h.command("patchcast", "status", proxy.url(), "--token-file", token)
+	unnamed.cmd.Env = append(unnamed.cmd.Env, "XDG_CONFIG_HOME="+home)
+	named.cmd.Env = unnamed.cmd.Env
+	unnamed.fails("client.toml")
+	named.start().succeeds()
+}
+
+func TestAPasswordInAMistakenCommandIsNotPrinted(t *testing.T) {
+	t.Parallel()
+	for _, line := range []string{
+		"client list http://me:hunter2@127.0.0.1:1",
+		"client list --proxy http://127.0.0.1:1/hunter2@127.0.0.1:1",
+		"client list --proxy http://me:a/hunter2@127.0.0.1:1",
+		"client list --ca-file x --proxi=http://me:hunter2@127.0.0.1:1",
+		"proxy --origin 127.0.0.1:1 --standby-origin 127.0.0.1:2 me:hunter2@127.0.0.1:3",
+	} {
+		words := strings.Fields(line)
+		p := loopback(t).command(words[0], words[1:]...).start()
+		if p.wait() != 2 || strings.Contains(p.stderr.String(), "hunter2") {
+			t.Errorf("%s: exit code %d: %s", line, p.wait(), &p.stderr)
+		}
+	}
 }
 
 func TestBashCompletesAnIDOfAnyKind(t *testing.T) {

@@ -48,6 +48,18 @@ func TestAClientFindsTheOnlyProxyOnItsLAN(t *testing.T) {
 	}
 }
 
+func TestAProxyIsFoundByItsAddressInTheClientsSubnet(t *testing.T) {
+	t.Parallel()
+	p := newPath(t)
+	p.host.run("ip address flush dev lan")
+	p.host.run("ip address add 192.168.9.1/24 dev lan")
+	p.host.run("ip address add %s/24 dev lan", p.addr)
+	p.proxy = p.host.proxy(p.originHost.origin(t.TempDir()).at(p.originAddr))
+	if said := p.viewerHost.command("client", "list").start().succeeds().stderr.String(); !strings.Contains(said, p.url()) {
+		t.Error(said)
+	}
+}
+
 func TestATokenGoesOnlyToAFoundProxyThatIsVerified(t *testing.T) {
 	t.Parallel()
 	const secret = "open-sesame"

@@ -7,11 +7,14 @@ import (
 	"net"
 	"os"
 	"os/exec"
+	"os/signal"
 	"path/filepath"
 	"strings"
 	"syscall"
 	"testing"
 	"time"
+
+	"golang.org/x/sys/unix"
 )
 
 // This file tests what an operator and systemd expect of a daemon.
@@ -21,6 +24,43 @@ func (d *daemon) reload(says string) {
 	before := strings.Count(d.stderr.String(), says)
 	d.signal(syscall.SIGHUP)
 	await(d.t, "the daemon says "+says, func() bool { return strings.Count(d.stderr.String(), says) > before })
+}
+
+// inWindow starts an origin on a terminal, and returns how to close that.
+func inWindow(t *testing.T, isDisowned bool) (origin *daemon, closeWindow func() error) {
+	window, err := os.OpenFile("/dev/ptmx", os.O_RDWR|unix.O_NOCTTY, 0)
+	check(t, err)
+	check(t, unix.IoctlSetPointerInt(int(window.Fd()), unix.TIOCSPTLCK, 0))
+	number, err := unix.IoctlGetInt(int(window.Fd()), unix.TIOCGPTN)
+	check(t, err)
+	terminal, err := os.OpenFile(fmt.Sprint("/dev/pts/", number), os.O_RDWR|unix.O_NOCTTY, 0)
+	check(t, err)
+	defer terminal.Close()
+
+	p := loopback(t).command("origin", "--videos", t.TempDir(), "--state", t.TempDir(), "--listen", "127.0.0.1:0")
+	p.cmd.Stdin = terminal
+	p.cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true, Setctty: !isDisowned}
+	p.start()
+	await(t, "the origin is ready", func() bool { return readyLine.MatchString(p.stderr.String()) })
+	return &daemon{process: p}, window.Close
+}
+
+func TestOnlyTheHangUpOfItsTerminalStopsADaemon(t *testing.T) {
+	t.Parallel()
+	if signal.Ignored(syscall.SIGHUP) {
+		t.Skip("under nohup no daemon hangs up")
+	}
+	origin, closeWindow := inWindow(t, false)
+	origin.reload("reloaded")
+	check(t, closeWindow())
+	if origin.wait() != 0 || !strings.Contains(origin.stderr.String(), "the terminal has been closed") {
+		t.Errorf("exit code %d: %s", origin.wait(), &origin.stderr)
+	}
+
+	origin, closeWindow = inWindow(t, true)
+	check(t, closeWindow())
+	await(t, "it has noticed", func() bool { return strings.Contains(origin.stderr.String(), "running on") })
+	origin.reload("reloaded")
 }
 
 func TestTokensAndCertificatesChangeUnderAViewer(t *testing.T) {

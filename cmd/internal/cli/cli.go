@@ -11,6 +11,7 @@ import (
 	"os/signal"
 	"path/filepath"
 	"reflect"
+	"regexp"
 	"strconv"
 	"strings"
 	"syscall"
@@ -68,7 +69,7 @@ func Main[G any](name, description string, grammar *G) {
 	}
 	command, err := parser.Parse(os.Args[1:])
 	if err != nil {
-		fail(exitUsage, fmt.Sprintf("%v (see %s --help)", err, called))
+		fail(exitUsage, fmt.Sprintf("%s (see %s --help)", password.ReplaceAllString(err.Error(), "...@"), called))
 	}
 
 	// A closed pipe then fails the write, and the command can clean up.
@@ -89,6 +90,9 @@ func Main[G any](name, description string, grammar *G) {
 		fail(exitFailure, err.Error())
 	}
 }
+
+// password matches what may be one, in a URL that the parser quotes.
+var password = regexp.MustCompile(`[^\s"]*:\S*@`)
 
 // Usagef returns the error of a flag that is wrong in itself, whatever the files and the network are like.
 func Usagef(format string, args ...any) error { return wire.BadSetting(fmt.Errorf(format, args...)) }

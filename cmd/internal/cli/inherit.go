@@ -13,16 +13,18 @@ var clientFlags = []string{"proxy", "token-file", "ca-file"}
 
 // clientsFor returns the client's settings, or nil if a tool is to call another daemon than they are for.
 func (s *settings) clientsFor(line *kong.Context) (*settings, error) {
-	client := &settings{command: "client"}
-	if err := client.read(nil); err != nil {
-		return nil, err
-	}
 	named := cmp.Or(os.Getenv(variable("proxy")), s.values["proxy"])
 	for _, step := range line.Path {
 		isURL := step.Positional != nil && step.Positional.Name == "url"
 		if isURL || step.Flag != nil && step.Flag.Name == "proxy" && !step.Resolved {
 			named = line.Value(step).String()
 		}
+	}
+	client := &settings{command: "client"}
+	if err := client.read(nil); err != nil && named == "" {
+		return nil, err
+	} else if err != nil {
+		return nil, nil // a file that cannot be read is for no daemon in particular
 	}
 	if named != "" && plainURL(named) != plainURL(cmp.Or(client.values["proxy"], localProxy)) {
 		return nil, nil

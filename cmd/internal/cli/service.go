@@ -9,13 +9,10 @@ import (
 	"net"
 	"os"
 	"os/signal"
-	"slices"
 	"strings"
 	"sync/atomic"
 	"syscall"
 	"time"
-
-	"golang.org/x/term"
 )
 
 // Service is a daemon as its operator and systemd deal with it. S is the type of its secrets.
@@ -52,7 +49,8 @@ func (s Started[S]) CertName() string {
 
 // Run runs the daemon until ctx ends, and has it reload at each SIGHUP.
 func (s Service[S]) Run(ctx context.Context, flags Daemon, listen string) error {
-	mayHangUp := hasTerminal() && !signal.Ignored(syscall.SIGHUP) // as it is under nohup
+	var window window
+	window.mayHangUp.Store(hasTerminal() && !signal.Ignored(syscall.SIGHUP)) // as it is under nohup
 	hangUps := make(chan os.Signal, 1)
 	signal.Notify(hangUps, syscall.SIGHUP)
 	started, err := s.start(flags, listen)
@@ -65,9 +63,11 @@ func (s Service[S]) Run(ctx context.Context, flags Daemon, listen string) error 
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
 	go s.tellSystemd(ctx, started.Ready, started.Log)
+	go window.watch(ctx, started.Log)
 	go func() {
 		for range hangUps {
-			if mayHangUp && !hasTerminal() { // its window has been closed
+			if window.hasJustClosed() {
+				started.Log.Warn("stopping, as the terminal has been closed")
 				stop()
 				return
 			}
@@ -116,9 +116,4 @@ func (s Service[S]) read(flags Daemon) (secrets S, certificate *tls.Certificate,
 		certificate, err = flags.readCertificate()
 	}
 	return secrets, certificate, err
-}
-
-func hasTerminal() bool {
-	isTerminal := func(f *os.File) bool { return term.IsTerminal(int(f.Fd())) }
-	return slices.ContainsFunc([]*os.File{os.Stdin, os.Stdout, os.Stderr}, isTerminal)
 }

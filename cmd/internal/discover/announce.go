@@ -39,7 +39,7 @@ func Announce(ctx context.Context, describe func() Proxy, only string, log *slog
 		if len(interfaces) == 0 {
 			continue
 		}
-		conn, err := open(ctx, append(proxy.records(unique), mdns.WithInterfaces(interfaces...))...)
+		conn, err := open(ctx, append(proxy.records(unique, addrs), mdns.WithInterfaces(interfaces...))...)
 		if err != nil {
 			log.Warn("cannot announce the proxy on the LAN, so clients need --proxy", "error", err)
 			continue
@@ -56,7 +56,7 @@ func reachedBy(listen netip.Addr, only string) (interfaces []net.Interface, addr
 		if candidate.Flags&(needed|net.FlagLoopback) != needed || only != "" && candidate.Name != only {
 			continue
 		}
-		own := ipv4Of(candidate)
+		own := addrsOf(candidate)
 		if len(own) > 0 && (listen.IsUnspecified() || slices.Contains(own, listen)) {
 			interfaces, addrs = append(interfaces, candidate), append(addrs, own...)
 		}
@@ -64,19 +64,17 @@ func reachedBy(listen netip.Addr, only string) (interfaces []net.Interface, addr
 	return interfaces, addrs
 }
 
-func ipv4Of(i net.Interface) (addrs []netip.Addr) {
+func addrsOf(i net.Interface) (addrs []netip.Addr) {
 	all, _ := i.Addrs() // it may have gone
-	for _, addr := range all {
-		if prefix, err := netip.ParsePrefix(addr.String()); err == nil && prefix.Addr().Is4() {
-			addrs = append(addrs, prefix.Addr())
-		}
+	for _, prefix := range ipv4Of(all) {
+		addrs = append(addrs, prefix.Addr())
 	}
 	return addrs
 }
 
 var notInALabel = regexp.MustCompile(`[^A-Za-z0-9]+`)
 
-func (p Proxy) records(unique string) []mdns.ServerOption {
+func (p Proxy) records(unique string, addrs []netip.Addr) []mdns.ServerOption {
 	const mostLabel, mostText = 50, 240
 	label := notInALabel.ReplaceAllString(p.Site, "-")
 	service := mdns.ServiceInstance{
@@ -88,6 +86,14 @@ func (p Proxy) records(unique string) []mdns.ServerOption {
 	}
 	if p.TLS {
 		service.Text = append(service.Text, mdns.NewTXTString(tlsKey, p.CertName))
+	}
+	if p.Addr.Addr().IsUnspecified() && len(addrs) > 1 {
+		// The library answers with an interface's first address, which may be in another subnet than the client.
+		var list []string
+		for _, addr := range addrs[:min(len(addrs), mostText/len("255.255.255.255,"))] {
+			list = append(list, addr.String())
+		}
+		service.Text = append(service.Text, mdns.NewTXTString(addrsKey, strings.Join(list, ",")))
 	}
 	options := []mdns.ServerOption{mdns.WithLocalNames("patchcast-" + unique + ".local"), mdns.WithService(service)}
 	if addr := p.Addr.Addr(); !addr.IsUnspecified() {

@@ -12,6 +12,7 @@ import (
 	"net"
 	"net/netip"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -24,7 +25,8 @@ import (
 const (
 	serviceType = "_patchcast._tcp"
 	siteKey     = "site"
-	tlsKey      = "tls" // there if the proxy has TLS; its value is a name in the certificate, if that has any
+	tlsKey      = "tls"   // there if the proxy has TLS; its value is a name in the certificate, if that has any
+	addrsKey    = "addrs" // there if the proxy has several addresses
 )
 
 const (
@@ -95,9 +97,43 @@ func proxyOf(event mdns.ServiceEvent) Proxy {
 			p.Site = string(entry.Value)
 		case tlsKey:
 			p.TLS, p.CertName = true, string(entry.Value)
+		case addrsKey:
+			p.Addr = netip.AddrPortFrom(nearest(p.Addr.Addr(), string(entry.Value)), p.Addr.Port())
 		}
 	}
 	return p
+}
+
+// nearest returns the address that a proxy has answered with, unless only another of its list is in a subnet of this
+// host's. One that is this host's own, such as that of a bridge for containers, is likely on both and leads nowhere.
+func nearest(answered netip.Addr, list string) netip.Addr {
+	own, _ := net.InterfaceAddrs() // with none known, the answer stands
+	subnets := ipv4Of(own)
+	isNear := func(addr netip.Addr) bool {
+		return slices.ContainsFunc(subnets, func(subnet netip.Prefix) bool { return subnet.Contains(addr) })
+	}
+	isOwn := func(addr netip.Addr) bool {
+		return slices.ContainsFunc(subnets, func(subnet netip.Prefix) bool { return subnet.Addr() == addr })
+	}
+	if isNear(answered) {
+		return answered
+	}
+	for text := range strings.SplitSeq(list, ",") {
+		if addr, err := netip.ParseAddr(text); err == nil && isNear(addr) && !isOwn(addr) {
+			return addr
+		}
+	}
+	return answered
+}
+
+// ipv4Of returns the addresses of interfaces, each with the length of its subnet's prefix.
+func ipv4Of(all []net.Addr) (prefixes []netip.Prefix) {
+	for _, addr := range all {
+		if prefix, err := netip.ParsePrefix(addr.String()); err == nil && prefix.Addr().Is4() {
+			prefixes = append(prefixes, prefix)
+		}
+	}
+	return prefixes
 }
 
 // open shares the port of multicast DNS with any other responder on this host.
