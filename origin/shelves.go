@@ -147,7 +147,12 @@ func (s *shelves) Catalog() *video.Catalog {
 		return s.stored.Load()
 	}
 	events := s.studio.Manifests() // first, as an event leaves its id only once the stored videos have it
-	return s.stored.Load().WithEvents(events)
+	stored := s.stored.Load()
+	for i, event := range events {
+		// At one origin an id is the stored video's, from the moment that there is one.
+		events[i].Absent = event.Absent || event.IsUnderWay() && stored.Has(event.ID)
+	}
+	return stored.WithEvents(events)
 }
 
 // shelf is where one video is.

@@ -71,6 +71,12 @@ func search(videos []Manifest, id string) (int, bool) {
 	return slices.BinarySearchFunc(videos, id, func(m Manifest, id string) int { return cmp.Compare(m.ID, id) })
 }
 
+// Has reports whether a stored video that is not absent has exactly this id.
+func (c *Catalog) Has(id string) bool {
+	_, ok := search(c.present, id)
+	return ok
+}
+
 // Stored is Videos without the events.
 func (c *Catalog) Stored() []Manifest { return c.present }
 

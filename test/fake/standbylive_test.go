@@ -116,3 +116,25 @@ func TestAnIDFollowsItsEncoderToTheStandby(t *testing.T) {
 		published()
 	})
 }
+
+func TestAnEventFromTheStandbyDoesNotHideASilentOrigin(t *testing.T) {
+	inWorld(t, func(w *world) {
+		w.Cleanup(func() { time.Sleep(time.Minute) })
+		w.addVideo("v", 30)
+		w.startStudio()
+		second, outage := w.standby(w.library), w.outage()
+		a := w.site("a", cacheOf(2), second.named, outage.hides)
+		e := w.encoder("talk", 45, rate)
+		var published func() int
+		second.at(w, func() { published = e.publish(0, toTheEnd, nil) })
+		live, stored := e.attend(a, 12, client.Options{}), a.view("v", 12)
+		time.Sleep(20 * time.Second)
+		outage.on.Store(true)
+		w.origin.stop()
+		if o := stored(); o.err != nil || o.late >= 1 {
+			w.Errorf("the viewer of a stored video: %v", o)
+		}
+		published()
+		w.isLive(live)
+	})
+}

@@ -21,15 +21,13 @@ func (s *settings) clientsFor(line *kong.Context) (*settings, error) {
 		}
 	}
 	client := &settings{command: "client"}
-	if err := client.read(nil); err != nil && named == "" {
-		return nil, err
-	} else if err != nil {
-		return nil, nil // a file that cannot be read is for no daemon in particular
-	}
-	if named != "" && plainURL(named) != plainURL(cmp.Or(client.values["proxy"], localProxy)) {
+	err := client.read(nil)
+	// A file that cannot be read is for no daemon in particular.
+	isForNamed := err == nil && plainURL(named) == plainURL(cmp.Or(client.values["proxy"], localProxy))
+	if named != "" && !isForNamed {
 		return nil, nil
 	}
-	return client, nil
+	return client, err
 }
 
 func plainURL(url string) string { return strings.TrimRight(strings.TrimPrefix(url, "http://"), "/") }

@@ -3,6 +3,7 @@ package origins
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync"
 	"time"
 
@@ -79,12 +80,19 @@ type hearing struct {
 // stops. A late answer says nothing while other bytes still come, as on a link that is full. An origin that has lost
 // its library is as good as away.
 func (o *Origins) seemsAway(s *origin, heard *hearing) bool {
-	if bytes := o.config.Heard() + int64(s.daemon.Received()); bytes != heard.bytes {
-		*heard = hearing{bytes: bytes, at: time.Now()}
-	}
 	o.mu.Lock()
 	isEmpty := o.isEmpty(s)
+	othersSend := slices.ContainsFunc(o.all, func(other *origin) bool {
+		return other != s && !other.isAway() && other.hasEventUnderWay()
+	})
 	o.mu.Unlock()
+	bytes := int64(s.daemon.Received())
+	if !othersSend { // or the streams say nothing of this one
+		bytes += o.config.Heard()
+	}
+	if bytes != heard.bytes {
+		*heard = hearing{bytes: bytes, at: time.Now()}
+	}
 	doubt := s.daemon.Doubt()
 	if isEmpty || doubt.Since.IsZero() {
 		return isEmpty

@@ -47,13 +47,10 @@ func (s *origin) hasEventUnderWay() bool { return slices.ContainsFunc(s.events, 
 // is fed, or else was fed last.
 func (e event) claim(now time.Time) time.Duration {
 	const never = math.MaxInt64
-	switch {
-	case e.Absent:
+	if !e.IsUnderWay() {
 		return never
-	case e.IsAwaited():
-		return never - 1
 	}
-	return max(stillFed, min(now.Sub(e.grew), never-2))
+	return max(stillFed, min(now.Sub(e.grew), never-1))
 }
 
 // Events returns the live events of all the origins. Those of one that is away stay known though absent, so that their

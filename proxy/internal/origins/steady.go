@@ -15,8 +15,9 @@ import (
 const (
 	// steadyAfter is how long an origin must answer every check, before a site goes back to it.
 	steadyAfter = 15 * time.Second
-	// An origin that comes before the one in use is checked every quickCheck, and so is one with an event under way. The
-	// others are checked every slowCheck, which keeps a connection open, and shows a broken standby before it is needed.
+	// An origin that comes before the one in use is checked every quickCheck, and so is one with an event under way.
+	// The others are checked every slowCheck, which keeps a connection open, and shows a broken standby before it is
+	// needed.
 	quickCheck = time.Second
 	slowCheck  = 10 * time.Second
 	// firstPatience is how long a proxy that starts waits to hear of the standbys' events.
