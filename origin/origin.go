@@ -45,7 +45,8 @@ func Serve(ctx context.Context, listener net.Listener, config Config) error {
 	}
 	defer sender.Close()
 
-	o := &origin{config: config, server: server, sender: sender, warnRefusal: rate.Sometimes{Interval: time.Second}}
+	o := &origin{config: config, server: server, sender: sender}
+	o.warnRefusal.Interval, o.tellAnonymous.Interval = time.Second, time.Second
 	o.lives = &send.Mergers{Sender: sender, Open: o.openBlocks}
 	o.shelves, err = openShelves(config, o.air)
 	if err != nil {
@@ -78,7 +79,7 @@ type origin struct {
 	mergers *send.Mergers
 	lives   *send.Mergers // the streams of events' newest blocks
 
-	warnRefusal rate.Sometimes
+	warnRefusal, tellAnonymous rate.Sometimes // of publishers
 }
 
 // wire makes the parts that need only the others.

@@ -49,11 +49,13 @@ func (o *origin) publish(w http.ResponseWriter, r *http.Request) error {
 	_ = http.NewResponseController(w).EnableFullDuplex()
 	w.Header().Set("Connection", "close")
 	err := o.takeEvent(w, r)
-	if wire.Final(err) && r.Context().Err() == nil { // one who has dropped out is told of already
-		o.warnRefusal.Do(func() {
-			o.config.Log.Warn("refused a publisher",
-				"event", r.PathValue("id"), "publisher", daemon.Caller(r), "cause", err)
-		})
+	log := o.config.Log.With("event", r.PathValue("id"), "publisher", daemon.Caller(r))
+	switch {
+	case !wire.Final(err) || r.Context().Err() != nil: // one who has dropped out is told of already
+	case r.Header.Get("Authorization") == "" && o.server.Secrets().PublishToken != "":
+		o.tellAnonymous.Do(func() { log.Info("asked a publisher for its token, which ffmpeg shows only then") })
+	default:
+		o.warnRefusal.Do(func() { log.Warn("refused a publisher", "cause", err) })
 	}
 	return err
 }

@@ -23,9 +23,10 @@ type originLink struct {
 	budget    *budget.Link
 	path      func(*upstream.Daemon) (multicast.Path, error) // by which an origin's groups are joined
 
-	mu     sync.Mutex // guards scheme and up
-	scheme allocation.Scheme
-	up     bool
+	mu      sync.Mutex // guards what follows
+	scheme  allocation.Scheme
+	failure error // of the last report that failed
+	up      bool
 }
 
 func newOriginLink(config Config, server *daemon.Server) (*originLink, error) {
@@ -89,10 +90,20 @@ func (o *originLink) noteAnswer(scheme allocation.Scheme) {
 	o.scheme = scheme
 }
 
-func (o *originLink) noteFailure() {
+func (o *originLink) noteFailure(err error) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	o.up = false
+	o.up, o.failure = false, err
+}
+
+// problem returns what is the matter with the origin in use, or "".
+func (o *originLink) problem() string {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if !o.up && o.failure != nil {
+		return o.failure.Error()
+	}
+	return o.origins.Turn().Daemon.TokenProblem()
 }
 
 // standingChannel is the membership of the one group that the baseline scheme sends everything to.

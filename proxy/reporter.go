@@ -128,7 +128,7 @@ func (r *reporter) report(ctx context.Context) error {
 		directions, err = r.renewCatalog(ctx, directions.Catalog)
 	}
 	if err != nil {
-		r.origin.noteFailure()
+		r.origin.noteFailure(err)
 		return err
 	}
 	r.origin.noteAnswer(directions.Scheme)

@@ -125,8 +125,8 @@ func (j repairing) logSilence(now time.Time) {
 	}
 	switch isSilent := r.silence > logSilenceAfter; {
 	case isSilent && !wasSilent:
-		r.config.Log.Warn("multicast does not arrive, so playing on by unicast: " +
-			"if that lasts, patchcast doctor on this host finds out why")
+		r.config.Log.Warn("multicast does not arrive, so trying by unicast: " +
+			"if the video plays and this lasts, patchcast doctor on this host finds out why")
 	case wasSilent && !isSilent:
 		r.config.Log.Info("multicast arrives again")
 	}

@@ -128,24 +128,25 @@ func (s ProxyStatus) Standby() string {
 type OriginUse struct {
 	URL     string `json:"url"`
 	InUse   bool   `json:"in_use"`
-	Problem string `json:"problem,omitempty"` // with the last check
+	Problem string `json:"problem,omitempty"`
 }
 
 // ProxyStatus is a proxy's /v1/status.
 type ProxyStatus struct {
 	Status
-	Name        string                 `json:"name"`
-	OriginUp    bool                   `json:"origin_reachable"`
-	Origins     []OriginUse            `json:"origins,omitempty"` // only if there is a standby
-	CacheSize   units.Bytes            `json:"cache_size_bytes"`
-	CacheUsed   units.Bytes            `json:"cache_used_bytes"`
-	SpoolUsed   units.Bytes            `json:"spool_used_bytes"`
-	MemoryUsed  units.Bytes            `json:"memory_used_bytes"`
-	PrefixBytes map[string]units.Bytes `json:"prefix_bytes"`
-	PlanBytes   map[string]units.Bytes `json:"planned_prefix_bytes"`
-	Received    Received               `json:"received"`
-	WAN         WAN                    `json:"wan"`
-	TurnedAway  []TurnedAway           `json:"turned_away"` // the last few, the newest first
+	Name          string                 `json:"name"`
+	OriginUp      bool                   `json:"origin_reachable"`
+	OriginProblem string                 `json:"origin_problem,omitempty"`
+	Origins       []OriginUse            `json:"origins,omitempty"` // only if there is a standby
+	CacheSize     units.Bytes            `json:"cache_size_bytes"`
+	CacheUsed     units.Bytes            `json:"cache_used_bytes"`
+	SpoolUsed     units.Bytes            `json:"spool_used_bytes"`
+	MemoryUsed    units.Bytes            `json:"memory_used_bytes"`
+	PrefixBytes   map[string]units.Bytes `json:"prefix_bytes"`
+	PlanBytes     map[string]units.Bytes `json:"planned_prefix_bytes"`
+	Received      Received               `json:"received"`
+	WAN           WAN                    `json:"wan"`
+	TurnedAway    []TurnedAway           `json:"turned_away"` // the last few, the newest first
 }
 
 // WAN is the state of a site's link. Rates count headers.

@@ -86,7 +86,7 @@ func TestTokensAndCertificatesChangeUnderAViewer(t *testing.T) {
 	v := h.play(url, "v", "--token-file", oldToken, "--ca-file", both, "--no-multicast")
 	await(t, "the viewer plays", func() bool {
 		status := h.command("patchcast", "status", url, "--token-file", oldToken, "--ca-file", both).start()
-		return strings.Contains(status.succeeds().stdout.String(), " 1 viewers")
+		return strings.Contains(status.succeeds().stdout.String(), " 1 viewer,")
 	})
 
 	replace(proxyToken, "")

@@ -407,12 +407,13 @@ func TestARefusedPublisherIsLogged(t *testing.T) {
 	inWorld(t, func(w *world) {
 		w.startStudio()
 		for range 3 {
+			w.origin.do(http.MethodPost, "/v1/live/talk", "") // as ffmpeg asks first
 			if a := w.origin.do(http.MethodPost, "/v1/live/talk", "x", "Authorization: Bearer wrong"); a.status != http.StatusUnauthorized {
 				w.Errorf("%d: %s", a.status, a.body)
 			}
 			time.Sleep(2 * time.Second)
 		}
-		if w.logged("refused a publisher") != 3 || w.logged("panic") > 0 {
+		if w.logged("refused a publisher") != 3 || w.logged("asked a publisher for its token") != 3 || w.logged("panic") > 0 {
 			w.Error("the log is not as it should be")
 		}
 	})

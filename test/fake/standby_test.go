@@ -379,7 +379,15 @@ func TestAStandbyIsStillReachedAfterAMistypedToken(t *testing.T) {
 		reloads <- proxy.Secrets{OriginToken: "nwe"}
 		reloads <- proxy.Secrets{OriginToken: "new"}
 		time.Sleep(15 * time.Second)
+		if s := a.status(); !strings.Contains(s.OriginProblem, "old token") || !strings.Contains(s.Origins[1].Problem, "old token") {
+			w.Errorf("the status does not tell of the old token: %q, %+v", s.OriginProblem, s.Origins)
+		}
 		w.origin.stop()
 		w.plays("the viewer", viewer())
+		second.stop()
+		time.Sleep(2 * time.Second)
+		if problem := a.status().OriginProblem; !strings.Contains(problem, "refused") {
+			w.Errorf("with no origin left, the problem is %q", problem)
+		}
 	})
 }

@@ -103,7 +103,8 @@ func (m metrics) proxy(s wire.ProxyStatus) {
 	m.gauge("origin_up", "Whether the origin answered the last report.", oneIf(s.OriginUp))
 	m.gauge("on_standby", "Whether a standby has taken the origin's place.", oneIf(s.Standby() != ""))
 	failing := slices.ContainsFunc(s.Origins, func(o wire.OriginUse) bool { return o.Problem != "" })
-	m.gauge("origin_failing", "Whether the origin or any standby failed its last check.", oneIf(failing))
+	failing = failing || s.OriginProblem != ""
+	m.gauge("origin_failing", "Whether the origin or any standby has a problem.", oneIf(failing))
 	m.gauge("cache_size_bytes", "The most that the cache may take on disk.", float64(s.CacheSize))
 	m.gauge("cache_used_bytes", "What it takes.", float64(s.CacheUsed))
 	m.gauge("spool_used_bytes", "What the spool of browsers and events takes on disk.", float64(s.SpoolUsed))

@@ -155,11 +155,12 @@ function troubleOf(s) {
   const failing = s.events?.find((e) => e.problem);
   if (failing) return `The event ${failing.id}: ${failing.problem}`;
   if (s.state_error) return `The state folder cannot be written, so ${s.state_error}`;
-  if (s.role === "proxy" && !s.origin_reachable) return "The origin is away. Only what the cache holds can be played.";
+  if (s.role === "proxy" && !s.origin_reachable) return `The origin is away. Only what the cache holds can be played. ${s.origin_problem ?? ""}`.trim();
   const standby = s.origins?.slice(1).find((o) => o.in_use);
   if (standby) return `The standby ${standby.url} has taken the origin's place.`;
+  if (s.origin_problem) return `Take care: ${s.origin_problem}`;
   const broken = s.origins?.find((o) => o.problem);
-  if (broken) return `A standby is of no use for now: ${broken.problem}`;
+  if (broken) return `The standby ${broken.url} has a problem: ${broken.problem}`;
   if (s.wan?.left_groups) return "The origin's groups bring more than this site's link carries, so it fetches by unicast for now.";
   if (s.unreached.count === 0) return "";
   const who = s.unreached.who.join(", ") + (s.unreached.count > s.unreached.who.length ? ` and ${s.unreached.count - s.unreached.who.length} more` : "");

@@ -2,6 +2,7 @@ package upstream
 
 import (
 	"crypto/tls"
+	"fmt"
 	"net/http"
 	"slices"
 	"time"
@@ -18,7 +19,7 @@ type tokenList struct {
 const mostTokens = 4
 
 func (l tokenList) withFirst(token string) *tokenList {
-	others := slices.DeleteFunc(slices.Clone(l.inOrder), func(other string) bool { return other == token || other == "" })
+	others := slices.DeleteFunc(slices.Clone(l.inOrder), func(t string) bool { return t == token || t == "" })
 	l.inOrder = slices.Concat([]string{token}, others[:min(len(others), mostTokens-1)])
 	return &l
 }
@@ -42,6 +43,14 @@ func (d *Daemon) keepTo(token string, tried *tokenList) {
 	if d.tokens.CompareAndSwap(tried, tried.withFirst(token)) && token != tried.newest {
 		d.config.Log.Warn("the new token is refused, so the old one is shown until it is taken", "by", d)
 	}
+}
+
+// TokenProblem says so if the daemon takes only a token that would be forgotten at a restart. Else it returns "".
+func (d *Daemon) TokenProblem() string {
+	if tokens := d.tokens.Load(); tokens.inOrder[0] != tokens.newest {
+		return fmt.Sprintf("%v takes only an old token: give it the new one before this proxy restarts", d)
+	}
+	return ""
 }
 
 // newTransports does not use the environment's HTTP proxy: a connection must show which interface leads to the daemon.

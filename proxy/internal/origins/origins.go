@@ -140,7 +140,7 @@ func (o *Origins) Status() (list []wire.OriginUse) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	for _, s := range o.all {
-		use := wire.OriginUse{URL: s.daemon.URL(), InUse: s == o.inUse}
+		use := wire.OriginUse{URL: s.daemon.URL(), InUse: s == o.inUse, Problem: s.daemon.TokenProblem()}
 		if s.problem != nil {
 			use.Problem = s.problem.Error()
 		}

@@ -27,10 +27,10 @@ func printCommon(w io.Writer, name string, s wire.Status) {
 	)
 	fmt.Fprintf(
 		w,
-		"Now\t%d viewers, %d streams, %d videos, scheme %s\n",
-		s.Viewers,
-		s.Streams,
-		s.Videos,
+		"Now\t%s, %s, %s, scheme %s\n",
+		counted(s.Viewers, "viewer"),
+		counted(s.Streams, "stream"),
+		counted(s.Videos, "video"),
 		cli.Printable(string(s.Scheme)),
 	)
 	fmt.Fprintf(w, "Sent\t%v by multicast, %v by unicast\n", s.Sent.Multicast, s.Sent.Unicast)
@@ -65,6 +65,9 @@ func (s Proxy) Print(w io.Writer) error {
 		s.Received.Unicast,
 		s.Received.Fill,
 	)
+	if s.OriginProblem != "" {
+		fmt.Fprintf(table, "\t%s\n", cli.Printable(s.OriginProblem))
+	}
 	for _, o := range s.Origins {
 		state := "ready"
 		if o.InUse {
@@ -86,6 +89,13 @@ func (s Proxy) Print(w io.Writer) error {
 		fmt.Fprintf(table, "\t%s ago: %s, %s, %s\n", clock(float64(t.Ago)), who, video, what)
 	}
 	return table.Flush()
+}
+
+func counted(n int, noun string) string {
+	if n == 1 {
+		return "1 " + noun
+	}
+	return fmt.Sprintf("%d %ss", n, noun)
 }
 
 func linkUse(w *wire.WAN) string {
