@@ -21,7 +21,10 @@ func TestAPasswordInAURLIsUsedAndNeverShown(t *testing.T) {
 
 		_, refused := a.client(with("wrong-"+secret)).Play(w.Context(), "v", client.Options{})
 		_, malformed := client.New(client.Config{Proxy: "http://me:" + secret + "/x@host:port"})
-		for _, err := range []error{refused, malformed} {
+		_, likeAPath := client.New(client.Config{Proxy: "http://me:12/" + secret + "@host:8401"})
+		_, aPath := client.New(client.Config{Proxy: "http://host:8401/tv@north"})
+		w.check(aPath)
+		for _, err := range []error{refused, malformed, likeAPath} {
 			if err == nil || strings.Contains(err.Error(), secret) {
 				w.Errorf("the error is %v", err)
 			}

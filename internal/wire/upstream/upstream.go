@@ -108,11 +108,11 @@ func New(config Config) (*Daemon, error) {
 	return d, nil
 }
 
-var passwordInPath = regexp.MustCompile(`[^/]@`)
+var hostInPath = regexp.MustCompile(`@[^/]+:\d+(/|$)`)
 
 func isDaemonsURL(u *url.URL) bool {
 	// A password with a slash in it can pass for a port and a path, and would be printed.
-	hidesPassword := strings.Contains(u.Host, ":") && passwordInPath.MatchString(u.Path)
+	hidesPassword := hostInPath.MatchString(u.EscapedPath())
 	isHTTP := u.Scheme == "http" || u.Scheme == "https"
 	return isHTTP && u.Hostname() != "" && u.RawQuery == "" && u.Fragment == "" && !hidesPassword
 }
