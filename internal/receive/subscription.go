@@ -86,7 +86,8 @@ type nextLease struct {
 	after  time.Time // before which none is asked for
 }
 
-// Subscribe relies on the stream of a lease that was granted just now. With no lease, Keep asks for one.
+// Subscribe relies on the stream of a lease that was granted just now. With no lease, Keep asks for one. It does not
+// wait for the network, as a proxy calls it with a lock that every viewer's admission needs.
 func (r *Receiver) Subscribe(from Upstream, lease *upstream.Lease) *Subscription {
 	s := r.standBy(from)
 	if lease == nil {
@@ -222,7 +223,7 @@ func (s *Subscription) join(lease *upstream.Lease) {
 		return
 	}
 	if after, now := s.joinableAfter(lease), time.Now(); after.After(now) || !s.upstream.mayJoin() {
-		s.drop()
+		s.decline()
 		s.planResume()
 		s.next.after = after
 		return
@@ -231,7 +232,7 @@ func (s *Subscription) join(lease *upstream.Lease) {
 	edges, isValid := lease.Stream.Edges(m)
 	if !isValid && len(lease.Stream.Bands) > 0 {
 		s.log.Warn("playing by unicast", "cause", "the stream's bands do not fit the video", "bands", edges)
-		s.drop()
+		s.decline()
 		return
 	}
 	s.held.tuner = s.newTuner(lease.Stream, edges)
@@ -279,6 +280,13 @@ func (s *Subscription) newTuner(stream *wire.Stream, edges merge.Bands) *tuner {
 	t.path, t.noPath = s.upstream.Path()
 	s.upstream.Multicast.SuggestJoinKind(stream.Source, stream.Join)
 	return t
+}
+
+// decline gives back a lease that has not been joined, and does not wait for that.
+func (s *Subscription) decline() {
+	s.receiver.follow(Upstream{}, membership{})
+	go s.held.lease.Release()
+	s.held = membership{}
 }
 
 func (s *Subscription) drop() {
