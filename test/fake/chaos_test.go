@@ -33,6 +33,7 @@ type chaos struct {
 	sites   []*site
 	line    *fakenet.Port
 	tally   *tally
+	event   *encoder
 }
 
 // tally counts what all worlds have been through.
@@ -132,6 +133,13 @@ func (e *encoder) persist() func() bool {
 		select {
 		case status := <-answers:
 			events := e.originStatus().Events
+			// An encoder that was cut off in its last moment has too little left to be taken for an MPEG-TS.
+			if len(events) > 0 && status == http.StatusUnsupportedMediaType {
+				e.unsent.Store(int64(len(e.data)) - int64(events[0].Recorded))
+				if e.unsent.Load() > 4*188 {
+					e.Errorf("the encoder is refused with %d bytes left", e.unsent.Load())
+				}
+			}
 			if ended = status == http.StatusOK || len(events) == 0; !ended {
 				const halfPacket = 94 // against rounding down
 				publishFrom(float64(events[0].Recorded+halfPacket) * 8 / float64(e.rate))
@@ -145,6 +153,7 @@ func (e *encoder) persist() func() bool {
 // publish starts the event, in some worlds at the standby. It returns what persist does.
 func (c *chaos) publish() (keepOnAir func() bool) {
 	e := c.encoder("talk", 70, rate)
+	c.event = e
 	lacksStandby := func(s *site) bool { return len(s.config.StandbyOrigins) == 0 }
 	if slices.ContainsFunc(c.sites, lacksStandby) || c.random.IntN(2) == 0 {
 		return e.persist()
@@ -153,6 +162,11 @@ func (c *chaos) publish() (keepOnAir func() bool) {
 	c.standby.at(c.world, func() { keep = e.persist() })
 	return func() (isOn bool) {
 		c.standby.at(c.world, func() { isOn = keep() })
+		// The operator copies the recording to the first origin, for those who have yet to begin.
+		recording, copied := filepath.Join(c.standby.config.Record, "talk.ts"), filepath.Join(c.library, "talk.ts")
+		if _, err := os.Stat(copied); !isOn && err != nil {
+			c.check(os.Link(recording, copied))
+		}
 		return isOn
 	}
 }
@@ -228,10 +242,15 @@ func (c *chaos) viewer(n int) func() {
 		time.Sleep(after)
 		ctx, cancel := context.WithTimeout(context.Background(), 4*time.Minute)
 		defer cancel()
-		switch got, err := watch(ctx); {
-		case isFull(err) && ctx.Err() == nil && bytes.Contains(c.files[v.id], got):
+		got, err := watch(ctx)
+		want := c.files[v.id]
+		if v.id == "talk" {
+			want = want[:len(want)-int(c.event.unsent.Load())]
+		}
+		switch {
+		case isFull(err) && ctx.Err() == nil && bytes.Contains(want, got):
 			c.tally.turnedAway.Add(1)
-		case err != nil || !bytes.HasSuffix(c.files[v.id], got) || len(got) < v.least:
+		case err != nil || !bytes.HasSuffix(want, got) || len(got) < min(v.least, len(want)):
 			c.Errorf("viewer %d of %s at %s got %d bytes, or the wrong ones: %v", n, v.id, v.site.config.Name, len(got), err)
 		default:
 			count.Add(1)

@@ -14,6 +14,7 @@ import (
 	"runtime"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -38,6 +39,8 @@ type encoder struct {
 	data  []byte
 	rate  units.Rate
 	began time.Time
+
+	unsent atomic.Int64 // the bytes at the end that persist could not publish
 }
 
 func (w *world) encoder(id string, length float64, rate units.Rate) *encoder {
