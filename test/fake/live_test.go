@@ -166,6 +166,7 @@ func TestEachSiteTakesOneCopyOfAnEvent(t *testing.T) {
 		if w.config.Scheme == "unicast" {
 			most = 3*38 + 6
 		}
+		w.Logf("the origin sent %.1f s of video", w.sentByOrigin()/2)
 		w.between("seconds from the origin", w.sentByOrigin()/2, 40, most)
 	})
 }
