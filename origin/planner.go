@@ -11,6 +11,7 @@ import (
 
 	"patchcast/internal/disk"
 	"patchcast/internal/schedule"
+	"patchcast/internal/schedule/wait"
 	"patchcast/internal/video"
 	"patchcast/internal/video/units"
 	"patchcast/origin/internal/control"
@@ -75,12 +76,7 @@ func (p *planner) threshold(m video.Manifest, proxy string, prefix units.Bytes) 
 func (p *planner) run(ctx context.Context, meter *meter) {
 	defer p.save()
 	var last control.Decision // that had anything to solve
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(p.replan):
-		}
+	for wait.For(ctx, p.replan) {
 		began := time.Now()
 		d, err := p.Replan(ctx, began)
 		if d.Stream > 0 {

@@ -10,6 +10,7 @@ import (
 	"sync"
 	"time"
 
+	"patchcast/internal/schedule/wait"
 	"patchcast/internal/wire"
 )
 
@@ -48,10 +49,8 @@ func (p *Persistence) Do(ctx context.Context, log *slog.Logger, attempt func() e
 		} else if outage > GiveUp {
 			return fmt.Errorf("gave up after %v: %w", GiveUp, p.cause(err))
 		}
-		select {
-		case <-ctx.Done():
+		if !wait.For(ctx, pause/2+rand.N(pause)) { // spread out, since many fail together
 			return context.Cause(ctx)
-		case <-time.After(pause/2 + rand.N(pause)): // spread out, since many fail together
 		}
 	}
 }

@@ -80,24 +80,34 @@ type hearing struct {
 // stops. A late answer says nothing while other bytes still come, as on a link that is full. An origin that has lost
 // its library is as good as away.
 func (o *Origins) seemsAway(s *origin, heard *hearing) bool {
+	if bytes := o.bytesFrom(s); bytes != heard.bytes {
+		*heard = hearing{bytes: bytes, at: time.Now()}
+	}
 	o.mu.Lock()
 	isEmpty := o.isEmpty(s)
+	o.mu.Unlock()
+	if isEmpty {
+		return true
+	}
+	doubt := s.daemon.Doubt()
+	if doubt.Since.IsZero() {
+		return false
+	}
+	return doubt.Failed || min(time.Since(doubt.Since), time.Since(heard.at)) > o.patienceWith(s)
+}
+
+// bytesFrom returns a count that grows while an origin is heard. The streams of all origins are counted together, so
+// they are left out while another has an event to send.
+func (o *Origins) bytesFrom(s *origin) int64 {
+	o.mu.Lock()
 	othersSend := slices.ContainsFunc(o.all, func(other *origin) bool {
 		return other != s && !other.isAway() && other.hasEventUnderWay()
 	})
 	o.mu.Unlock()
-	bytes := int64(s.daemon.Received())
-	if !othersSend { // or the streams say nothing of this one
-		bytes += o.config.Heard()
+	if othersSend {
+		return int64(s.daemon.Received())
 	}
-	if bytes != heard.bytes {
-		*heard = hearing{bytes: bytes, at: time.Now()}
-	}
-	doubt := s.daemon.Doubt()
-	if isEmpty || doubt.Since.IsZero() {
-		return isEmpty
-	}
-	return doubt.Failed || min(time.Since(doubt.Since), time.Since(heard.at)) > o.patienceWith(s)
+	return int64(s.daemon.Received()) + o.config.Heard()
 }
 
 func (o *Origins) patienceWith(s *origin) time.Duration {

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"patchcast/allocation"
+	"patchcast/internal/schedule/wait"
 	"patchcast/internal/video"
 	"patchcast/internal/video/units"
 	"patchcast/internal/wire"
@@ -65,10 +66,8 @@ func (n *network) start(role string, serve func(net.Listener) error) (url string
 // await polls until ready says so.
 func (n *network) await(ready func() bool) error {
 	for !ready() {
-		select {
-		case <-n.ctx.Done():
+		if !wait.For(n.ctx, 20*time.Millisecond) {
 			return context.Cause(n.ctx)
-		case <-time.After(20 * time.Millisecond):
 		}
 	}
 	return nil
