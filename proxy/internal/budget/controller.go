@@ -79,6 +79,38 @@ func (h history) last(d time.Duration) history {
 	return h
 }
 
+const (
+	// carriedTime is how long a rate must last to be taken for one that the link has carried.
+	carriedTime = 600 * time.Millisecond
+	// heldTime is about the longest that TCP holds bytes back.
+	heldTime = 1200 * time.Millisecond
+)
+
+// carried returns a rate that the link has just carried.
+//
+// What was delivered can be more. TCP holds back all that follows a lost segment, and then delivers it in one tick. So
+// the ticks before count too if that lowers the rate, as far back as a queue showed or a fetch was behind.
+func (h history) carried() units.Rate {
+	first := len(h) - len(h.last(carriedTime))
+	rate := total(h[first:]).rate()
+	earliest := len(h) - len(h.last(carriedTime+heldTime))
+	for i := first - 1; i >= earliest && (h[i].showsQueue() || h[i].behind > 0); i-- {
+		rate = min(rate, total(h[i:]).rate())
+	}
+	return rate
+}
+
+// mostCarried returns the highest rate that the link has carried within some time.
+func (h history) mostCarried(within time.Duration) units.Rate {
+	most := h.carried()
+	// The oldest samples may deliver what was held back in ticks that are forgotten.
+	first := len(h) - len(h.last(min(within, remembered-heldTime)))
+	for end := len(h) - 1; end > first && total(h[first:end]).lasted >= carriedTime; end-- {
+		most = max(most, h[:end].carried())
+	}
+	return most
+}
+
 // mostlyQueued reports whether a queue shows in two samples at least, and in two of every three that could tell.
 func (h history) mostlyQueued() bool {
 	queued, calm := 0, 0

@@ -16,6 +16,9 @@ type pipe struct {
 	mostQueue time.Duration
 	roundTrip time.Duration
 	loss      float64 // at random
+	// While it is holding, what arrives is not delivered, as after a segment that TCP has lost.
+	holding bool
+	held    units.Bytes
 
 	control controller
 	now     time.Time
@@ -51,16 +54,21 @@ func (p *pipe) step(l load) (full bool) {
 	p.now = p.now.Add(tick)
 	p.queue = max(0, min(p.queue+time.Duration(float64(tick)*(float64(offered)/float64(p.rate)-1)), p.mostQueue))
 	passed := min(1, float64(p.rate)/float64(max(1, offered)))
-	if passed < 1 && multicast > p.rate {
+	if passed < 1 && multicast > p.rate || p.holding {
 		p.behind += tick
 	} else {
 		p.behind = 0
+	}
+	p.held += scale(offered, passed).In(tick)
+	var delivered units.Bytes
+	if !p.holding {
+		delivered, p.held = p.held, 0
 	}
 	arrived := scale(multicast, passed*(1-p.loss)).In(tick)
 	return p.control.observe(sample{
 		now:        p.now,
 		lasted:     tick,
-		delivered:  scale(offered, passed).In(tick),
+		delivered:  delivered,
 		multicast:  arrived,
 		lost:       multicast.In(tick) - arrived,
 		filled:     fill.In(tick),
@@ -87,10 +95,8 @@ func TestAFullLinkIsLearnedAndThenForgotten(t *testing.T) {
 		if !p.run(load{streams: scale(p.rate, rapid.Float64Range(1.05, 4).Draw(t, "overload"))}, 3*time.Second) {
 			t.Fatal("the link is not found full within 3 s")
 		}
+		p.hasLearned(t)
 		learned := p.control.limit()
-		if learned < scale(p.rate, 0.99) || learned > scale(p.rate, 1.01) {
-			t.Fatalf("a link of %v is learned as %v", p.rate, learned)
-		}
 
 		fitting := load{streams: scale(p.rate, 0.8)}
 		if p.run(fitting, 30*time.Second); p.control.limit() != learned {
@@ -102,6 +108,51 @@ func TestAFullLinkIsLearnedAndThenForgotten(t *testing.T) {
 		if p.run(load{}, 20*time.Second); p.control.limit() != 0 {
 			t.Fatalf("an idle link still has a budget of %v", p.control.limit())
 		}
+	})
+}
+
+// hasLearned fails unless the budget is within 1% of the pipe's rate.
+func (p *pipe) hasLearned(t *rapid.T) {
+	if learned := p.control.limit(); learned < scale(p.rate, 0.99) || learned > scale(p.rate, 1.01) {
+		t.Fatalf("a link of %v is learned as %v", p.rate, learned)
+	}
+}
+
+func TestWhatTCPHoldsBackDoesNotFalsifyTheRate(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		p := drawPipe(t)
+		fitting := load{streams: scale(p.rate, 0.8)}
+		p.run(fitting, time.Minute)
+		// An earlier loss, whose ticks may be half forgotten by the time that the link is full.
+		p.holding = true
+		p.run(fitting, 2*tick)
+		p.holding = false
+		p.run(fitting, time.Duration(rapid.IntRange(1, 50).Draw(t, "ticks until the overload"))*tick)
+
+		overload := load{streams: scale(p.rate, rapid.Float64Range(1.05, 2).Draw(t, "overload"))}
+		holdsFrom := rapid.IntRange(3, 5).Draw(t, "ticks before the loss")
+		holdsUntil := holdsFrom + rapid.IntRange(1, 2).Draw(t, "ticks until it is mended")
+		for i := 0; i < 15 && p.control.limit() == 0; i++ {
+			p.holding = holdsFrom <= i && i < holdsUntil
+			p.step(overload)
+			if peak := p.control.queue.peak; peak > scale(p.rate, 1.01) {
+				t.Fatalf("a link of %v is thought to have carried %v", p.rate, peak)
+			}
+		}
+		p.hasLearned(t)
+	})
+}
+
+func TestALinkThatShrinksIsLearnedAndStaysSo(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		p := drawPipe(t)
+		before := load{streams: scale(p.rate, 0.9)}
+		p.run(before, time.Minute)
+		p.rate = scale(p.rate, rapid.Float64Range(0.1, 0.85).Draw(t, "share that is left"))
+		p.run(before, 3*time.Second)
+		p.hasLearned(t)
+		p.run(load{streams: scale(p.rate, 0.9)}, 10*time.Second)
+		p.hasLearned(t)
 	})
 }
 

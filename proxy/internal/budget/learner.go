@@ -12,7 +12,7 @@ import (
 // A link is full when three things hold together: a queue stands in it, fetches fall behind, and less arrives than the
 // viewers need. No two are enough. Random loss makes no queue. Somebody's download makes a queue and some loss, but
 // gives way to the repairs. A head that is fetched at once makes a queue and takes a while, but the rest arrives too.
-// What a full link delivers is its rate.
+// What a full link has carried is its rate.
 type learner struct {
 	limit units.Rate // zero if the link has not been seen full, or not for long
 
@@ -61,7 +61,7 @@ func (l *learner) observe(h history, q queue) (full bool) {
 	} else if l.limit == 0 {
 		l.calm = leastCalm
 	}
-	l.limit = max(1, recent.rate())
+	l.limit = max(1, l.rateOfFull(h, recent, q))
 	l.found = l.limit
 	l.foundAt = s.now
 	return true
@@ -83,6 +83,19 @@ func (l *learner) isFull(recent sample, q queue) bool {
 	return stood >= shortFor && fallsShort || stood >= behindFar && (recent.behind > behindFar || flooded)
 }
 
+// rateOfFull returns the rate of a link that has just been found full.
+//
+// What it has delivered meanwhile can be a third less: it may have idled until the last claim came, and TCP may be
+// holding back what followed a loss. So the best that it has lately carried counts. If the link has shrunk since, it is
+// soon found full again, and then only the time in between counts.
+func (l *learner) rateOfFull(h history, recent sample, q queue) units.Rate {
+	most := h.mostCarried(recent.now.Sub(l.foundAt))
+	if hasShrunk := recent.rate() < scale(most, ownShare); hasShrunk || q.foreign {
+		return recent.rate()
+	}
+	return most
+}
+
 // rise probes upward, in case the link has grown or other traffic has left it.
 func (l *learner) rise(h history) {
 	s := h[len(h)-1]
@@ -97,8 +110,10 @@ func (l *learner) rise(h history) {
 		share = busyRise
 	}
 	l.limit = scale(l.limit, math.Pow(1+share, s.lasted.Seconds()))
-	justCarried := total(h.last(4 * shortFor)).rate()
-	l.limit = max(l.limit, scale(justCarried, admitShare))
+	// What it carried before it was found full is no reason, since it may have shrunk.
+	if since := total(h.last(4 * shortFor)); s.now.Sub(l.foundAt) >= since.lasted {
+		l.limit = max(l.limit, scale(since.rate(), admitShare))
+	}
 	if l.limit > forgetAt*l.found {
 		l.limit = 0
 	}

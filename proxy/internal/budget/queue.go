@@ -32,7 +32,6 @@ const (
 	// The site is not the cause if it takes less than idleRate, or less than ownShare of the peak.
 	idleRate   units.Rate = 100e3
 	ownShare              = 0.6
-	peakTime              = 600 * time.Millisecond
 	peakHalves            = 10 * time.Minute
 )
 
@@ -40,7 +39,7 @@ func (q *queue) stands() bool { return !q.since.IsZero() }
 
 func (q *queue) observe(h history) {
 	s := h[len(h)-1]
-	rate := total(h.last(peakTime)).rate()
+	rate := h.carried()
 	q.peak = max(scale(q.peak, math.Exp2(-s.lasted.Seconds()/peakHalves.Seconds())), rate)
 	if !q.foreign && h.last(queueGap).mostlyQueued() {
 		q.filled = max(q.filled, rate)
