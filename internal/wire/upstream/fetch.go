@@ -73,6 +73,7 @@ func (d *Daemon) request(
 		try: func(ctx context.Context, w io.Writer, ranges []byterange.Range) error {
 			return d.requestOnce(ctx, how, w, m, ranges)
 		},
+		hasRoom:  d.hasRoomForTry,
 		patience: stuckAfter + 3*d.RoundTrip(),
 		ranges:   ranges,
 		ended:    make(chan error, mostTries),
@@ -94,6 +95,8 @@ func (d *Daemon) requestOnce(
 	if how.Background {
 		header.Set(wire.PriorityHeader, wire.Background)
 	}
+	d.crowd.add(1)
+	defer d.crowd.add(-1)
 	began := time.Now()
 	path := fmt.Sprintf("/v1/versions/%s/data", m.Version)
 	err := d.do(ctx, http.MethodGet, path, header, nil, func(r *http.Response) error {

@@ -25,6 +25,7 @@ var errOvertaken = errors.New("another connection has brought the bytes")
 // race is the tries of one request for ranges.
 type race struct {
 	try      func(ctx context.Context, w io.Writer, ranges []byterange.Range) error
+	hasRoom  func() bool // for a second or third try
 	patience time.Duration
 	ranges   []byterange.Range
 	ended    chan error // has room for every try
@@ -71,6 +72,9 @@ func (r *race) startIfStuck(ctx context.Context, tries *sync.WaitGroup) time.Dur
 	_, rest := byterange.Cut(r.ranges, r.written)
 	if len(r.runners) == mostTries || len(rest) == 0 {
 		return GiveUp
+	}
+	if len(r.runners) > 0 && !r.hasRoom() {
+		return r.patience
 	}
 	ctx, stop := context.WithCancelCause(ctx)
 	next := &runner{race: r, at: r.written, stop: stop}

@@ -133,6 +133,9 @@ func (s *spread) askAll(
 		}
 
 		underWay = s.awaitTurn(size, underWay, ended)
+		for ; underWay > 0 && !s.daemon.hasRoomForPiece(); underWay-- {
+			<-ended
+		}
 		var err error
 		next, err = s.cut(ctx)
 		if err != nil {

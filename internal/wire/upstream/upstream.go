@@ -62,6 +62,7 @@ type Daemon struct {
 	tokens     atomic.Pointer[tokenList]
 	roundTrips roundTrips
 	pieceSize  pieceSize
+	crowd      crowd
 	ends       atomic.Pointer[ends]
 	keeper     keeper
 	standing   standing
