@@ -42,8 +42,10 @@ func (o *Origins) Run(ctx context.Context) {
 			}
 			continue
 		}
-		// It may have spoken up during the poll.
-		if next := o.poll(ctx, inUse); next != inUse && o.seemsAway(inUse, &heard) {
+		doubted := inUse.daemon.Doubt().Since
+		next := o.poll(ctx, inUse)
+		// It may have spoken up during the poll, if only to answer some other request.
+		if next != inUse && o.seemsAway(inUse, &heard) && !o.hasAnswered(inUse, doubted) {
 			o.config.Log.Warn("the origin is away; moving to another",
 				"from", inUse.daemon.URL(), "to", next.daemon.URL(), "cause", o.noteAway(inUse))
 			o.moveTo(next)
@@ -96,6 +98,13 @@ func (o *Origins) seemsAway(s *origin, heard *hearing) bool {
 	return doubt.Failed || min(time.Since(doubt.Since), time.Since(heard.at)) > o.patienceWith(s)
 }
 
+// hasAnswered reports whether an origin with a library has answered, since it was in doubt from some time on.
+func (o *Origins) hasAnswered(s *origin, doubted time.Time) bool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return !o.isEmpty(s) && !s.daemon.Doubt().Since.Equal(doubted)
+}
+
 // bytesFrom returns a count that grows while an origin is heard. The streams of all origins are counted together, so
 // they are left out while another has an event to send.
 func (o *Origins) bytesFrom(s *origin) int64 {
@@ -125,9 +134,8 @@ func (o *Origins) poll(ctx context.Context, inUse *origin) *origin {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	hurryOthers := sync.OnceFunc(func() {
-		if wait.For(ctx, o.patienceWith(inUse)) {
-			cancel()
-		}
+		o.awaitSilence(ctx, inUse)
+		cancel()
 	})
 
 	answers := make(map[*origin]chan bool)
@@ -151,6 +159,17 @@ func (o *Origins) poll(ctx context.Context, inUse *origin) *origin {
 		}
 	}
 	return inUse
+}
+
+// awaitSilence returns when an origin has not been heard for as long as the site waits, or ctx ends. One whose bytes
+// still come may only have lost a segment, as when the site's own link has just come back.
+func (o *Origins) awaitSilence(ctx context.Context, s *origin) {
+	for {
+		before := o.bytesFrom(s)
+		if !wait.For(ctx, o.patienceWith(s)) || o.bytesFrom(s) == before {
+			return
+		}
+	}
 }
 
 var errSilent = errors.New("it has fallen silent")
