@@ -63,6 +63,7 @@ func Serve(ctx context.Context, listener net.Listener, config Config) error {
 		Origin:   origin.origins,
 		Data:     origin.budget,
 		OriginUp: origin.isUp,
+		WhySlow:  origin.budget.WhySlow,
 		Log:      config.Log,
 	})
 	if err != nil {

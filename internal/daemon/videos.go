@@ -181,7 +181,7 @@ func (s *Server) serveData(
 		}
 		return err
 	}
-	err := byterange.Serve(fileWriter{w, r}, r, byterange.File{
+	err := byterange.Serve(fileWriter{ResponseWriter: w, request: r, began: time.Now()}, r, byterange.File{
 		Size:      size,
 		Tag:       tag,
 		MediaType: m.MediaType,

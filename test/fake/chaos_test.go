@@ -247,11 +247,18 @@ func (c *chaos) viewer(n int) func() {
 		if v.id == "talk" {
 			want = want[:len(want)-int(c.event.unsent.Load())]
 		}
+		who := fmt.Sprintf("viewer %d of %s at %s", n, v.id, v.site.config.Name)
 		switch {
-		case isFull(err) && ctx.Err() == nil && bytes.Contains(want, got):
+		case !bytes.Contains(want, got):
+			c.Errorf("%s got wrong bytes, among %d: %v", who, len(got), err)
+		case ctx.Err() != nil:
+			c.Errorf("%s hangs, after %d right bytes: %v", who, len(got), err)
+		case isFull(err):
 			c.tally.turnedAway.Add(1)
-		case err != nil || !bytes.HasSuffix(want, got) || len(got) < min(v.least, len(want)):
-			c.Errorf("viewer %d of %s at %s got %d bytes, or the wrong ones: %v", n, v.id, v.site.config.Name, len(got), err)
+		case err != nil:
+			c.Errorf("%s has failed, after %d right bytes: %v", who, len(got), err)
+		case !bytes.HasSuffix(want, got) || len(got) < min(v.least, len(want)):
+			c.Errorf("%s got %d right bytes and no error, but not all that it asked for", who, len(got))
 		default:
 			count.Add(1)
 		}

@@ -251,3 +251,25 @@ func TestAFarFetchTakesMoreConnections(t *testing.T) {
 		}
 	}
 }
+
+// A link that only trickles is never silent for long enough to fail the proxy's own requests.
+func TestAStarvedViewerIsNotToldThatItsProxyIsAway(t *testing.T) {
+	for _, memory := range []int64{0, 64 << 20} {
+		t.Run(fmt.Sprint("memory=", memory), func(t *testing.T) {
+			eachScheme(t, func(w *world) {
+				w.serveMany(1, 30, 4e6)
+				l := w.siteBehind(thin, 1, func(c *proxy.Config) { c.MemoryBytes = memory })
+				viewer := l.view("v0", 0)
+				time.Sleep(2 * time.Second)
+				l.port.Reshape(fakenet.Shape{Rate: 100e3, Queue: 4e3, Delay: time.Millisecond})
+				time.Sleep(90 * time.Second)
+				l.port.Reshape(thin)
+				o := viewer()
+				blamesOrigin := o.err != nil && strings.Contains(o.err.Error(), "the proxy needs its origin")
+				if o.err != nil && !isFull(o.err) && !blamesOrigin || w.logged("cannot reach the proxy") > 0 {
+					w.Errorf("the viewer: %v", o)
+				}
+			})
+		})
+	}
+}

@@ -78,12 +78,16 @@ func (p *Persistence) note(err error, failing time.Time, log *slog.Logger) time.
 	return outage
 }
 
-// cause prefers the daemon's own words, which it cannot give for an answer that it has to cut short.
+// cause keeps the daemon's own words. It cannot give them for an answer that it has to cut short, and the last
+// attempt of a long outage may have failed for some other reason than the rest.
 func (p *Persistence) cause(last error) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if errors.Is(last, io.ErrUnexpectedEOF) && time.Since(p.refused) < 2*GiveUp {
+	switch {
+	case errors.Is(last, io.ErrUnexpectedEOF) && time.Since(p.refused) < 2*GiveUp:
 		return p.refusal
+	case wire.StatusOf(last) == 0 && !p.refused.Before(p.first):
+		return fmt.Errorf("%w; before that: %v", last, p.refusal) //nolint:errorlint // it is no longer the answer
 	}
 	return last
 }

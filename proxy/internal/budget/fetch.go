@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"net/http"
 	"time"
 
 	"patchcast/internal/video"
@@ -181,6 +182,15 @@ func (f *fetch) Take(ctx context.Context, wanted units.Bytes) (units.Bytes, erro
 }
 
 var errStarved = wire.Fullf("the site's link is full: those who came first take all of it")
+
+// WhySlow returns the answer for a viewer whose fetch has neither ended nor failed.
+func (l *Link) WhySlow() error {
+	if l.IsLimited() || l.IsQueued() {
+		return wire.Fullf("the site's link is full: too little gets through it")
+	}
+	return wire.Errorf(http.StatusBadGateway,
+		"the proxy needs its origin for this: too little comes from there, so check the origin and the site's link")
+}
 
 // nextPiece sizes a piece. For a fill that yields, it also books the time that the piece takes at that pace.
 func (l *Link) nextPiece(f *fetch, wanted units.Bytes) piece {

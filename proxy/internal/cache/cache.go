@@ -45,7 +45,9 @@ type Config struct {
 	Data   receive.Source // the origin's, through the site's budget
 	// OriginUp reports whether the origin is worth asking for what the cache can do without.
 	OriginUp func() bool
-	Log      *slog.Logger
+	// WhySlow returns the answer for a viewer who has waited too long for the origin.
+	WhySlow func() error
+	Log     *slog.Logger
 }
 
 // Cache implements daemon.Videos for a proxy. Its methods may be called from any goroutine.
@@ -62,6 +64,7 @@ type Cache struct {
 
 	origin   Origin
 	originUp func() bool
+	whySlow  func() error
 	data     receive.Source
 	fetched  atomic.Int64 // for viewers
 
@@ -85,6 +88,7 @@ func Open(config Config) (*Cache, error) {
 		origin:       config.Origin,
 		data:         config.Data,
 		originUp:     config.OriginUp,
+		whySlow:      config.WhySlow,
 		log:          config.Log,
 		warnBadBlock: rate.Sometimes{Interval: 10 * time.Second},
 	}
@@ -178,10 +182,12 @@ func (c *Cache) Hashes(ctx context.Context, m video.Manifest, p video.Page) (vid
 	if c.spool.isHeld(m.Version) { // its viewers need the page for each block
 		memory = c.notes
 	}
-	return memory.get(ctx, pageKey(m, p), func(ctx context.Context) ([]byte, error) {
+	dog := c.startWatchdog(ctx)
+	page, err := memory.get(dog.ctx, pageKey(m, p), func(ctx context.Context) ([]byte, error) {
 		page, err := c.origin.Hashes(ctx, m, p)
 		return page, viewersError(err)
 	})
+	return page, dog.stop(err)
 }
 
 // Start returns the offset from which to play a video, to begin at a time within it. Only the origin knows where the

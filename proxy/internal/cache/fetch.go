@@ -33,7 +33,9 @@ func (c *Cache) Fetch(ctx context.Context, w io.Writer, m video.Manifest, ranges
 			suffix = append(suffix, ranges[0])
 			ranges = ranges[1:]
 		}
-		if err := c.fetchSuffix(ctx, w, m, suffix); err != nil {
+		dog := c.startWatchdog(ctx)
+		err = c.fetchSuffix(dog.ctx, watchedWriter{to: w, watchdog: dog}, m, suffix)
+		if err := dog.stop(err); err != nil {
 			return err
 		}
 	}
