@@ -32,11 +32,14 @@ func (a *admission) admit(r *http.Request, m video.Manifest, request wire.LeaseR
 }
 
 func viewerOf(r *http.Request, m video.Manifest, request wire.LeaseRequest) viewer {
-	return viewer{Viewer: budget.Viewer{Who: daemon.Caller(r), Video: m, Again: request.Resume}, request: request}
+	return viewer{
+		Viewer:  budget.Viewer{Who: daemon.Caller(r), Video: m, Again: request.Resume},
+		request: request,
+		arrived: time.Now(),
+	}
 }
 
 func (a *admission) place(r *http.Request, v viewer) (daemon.Place, error) {
-	arrived := time.Now()
 	m, request := v.Video, v.request
 	v.playing = request.Resume || v.isSeek() && a.room.link.Carries(m.Version)
 	place, err := a.placeInStream(r, v)
@@ -46,7 +49,7 @@ func (a *admission) place(r *http.Request, v viewer) (daemon.Place, error) {
 	if budget.IsRefusal(err) {
 		a.room.link.TurnedAway(v.Viewer)
 	}
-	if time.Since(arrived) > noticeable && a.room.isSlow(m) {
+	if time.Since(v.arrived) > noticeable && a.room.isSlow(m) {
 		waited := "the site's link is busy, so the start of the video had to be fetched first"
 		place.Lease.Notice = cmp.Or(place.Lease.Notice, waited)
 	}

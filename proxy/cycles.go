@@ -134,10 +134,9 @@ func (cs *cycles) claimPatch(ctx context.Context, v viewer, c *cycle) (notice st
 // wait for its answer. So the origin is asked once per cycle. A seek opens no cycle, and may get none.
 func (cs *cycles) enter(ctx context.Context, v viewer) (*cycle, error) {
 	version := v.Video.Version
-	arrived := time.Now()
 	for {
 		cs.mu.Lock()
-		c := cs.find(v, arrived)
+		c := cs.find(v)
 		if c != nil {
 			c.viewers++
 		}
@@ -149,7 +148,7 @@ func (cs *cycles) enter(ctx context.Context, v viewer) (*cycle, error) {
 		if !anotherOpens {
 			cs.opening[version] = make(chan struct{})
 			cs.mu.Unlock()
-			return cs.open(v, arrived)
+			return cs.open(v)
 		}
 		cs.mu.Unlock()
 
@@ -162,15 +161,15 @@ func (cs *cycles) enter(ctx context.Context, v viewer) (*cycle, error) {
 }
 
 // find returns the running cycle that suits a viewer, if any. The caller holds mu.
-func (cs *cycles) find(v viewer, arrived time.Time) *cycle {
+func (cs *cycles) find(v viewer) *cycle {
 	if v.request.From > 0 {
-		return cs.nearest(v, v.request.Resume, arrived)
+		return cs.nearest(v, v.request.Resume, v.arrived)
 	}
 	for _, c := range slices.Backward(cs.all[v.Video.Version]) {
 		if c.resumed || !v.request.Takes(c.Cycle) {
 			continue
 		}
-		if c.Admits(arrived) {
+		if c.Admits(v.arrived) {
 			return c
 		}
 		break
@@ -208,8 +207,8 @@ func (cs *cycles) enterPastThreshold(v viewer) *cycle {
 }
 
 // open starts a cycle for its first viewer, and then lets in those who have waited for it.
-func (cs *cycles) open(v viewer, arrived time.Time) (*cycle, error) {
-	c, err := cs.start(v, arrived)
+func (cs *cycles) open(v viewer) (*cycle, error) {
+	c, err := cs.start(v)
 
 	version := v.Video.Version
 	cs.mu.Lock()

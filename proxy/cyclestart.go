@@ -20,13 +20,13 @@ import (
 const askPatience = 1500 * time.Millisecond
 
 // start starts a LAN stream and the relay that feeds it: in the origin's cycle, or else to resume at a packet.
-func (cs *cycles) start(v viewer, arrived time.Time) (*cycle, error) {
+func (cs *cycles) start(v viewer) (*cycle, error) {
 	m := v.Video
 	config := cs.relayConfig(m)
 	c := &cycle{resumed: v.request.Resume && v.request.From > 0, viewers: 1}
 	request := config.Origin.Request()
 	request.Ahead = v.request.Ahead
-	if err := cs.claim(c, v, &request, arrived); err != nil {
+	if err := cs.claim(c, v, &request); err != nil {
 		return nil, err
 	}
 	err := cs.room.awaitFirstHead(v, c.claim)
@@ -52,8 +52,8 @@ func (cs *cycles) start(v viewer, arrived time.Time) (*cycle, error) {
 }
 
 // claim finds room on the WAN for a cycle that a viewer would open, and fits the request to the origin to that.
-func (cs *cycles) claim(c *cycle, v viewer, request *wire.LeaseRequest, now time.Time) (err error) {
-	m := v.Video
+func (cs *cycles) claim(c *cycle, v viewer, request *wire.LeaseRequest) (err error) {
+	m, now := v.Video, v.arrived
 	planned := func(reserve time.Duration) schedule.Cycle {
 		if c.resumed {
 			return schedule.Resumed(m, v.request.From, now, reserve)
@@ -108,7 +108,7 @@ func (cs *cycles) relay(c *cycle, config relay.Config, lease *upstream.Lease) (e
 func (cs *cycles) askOrigin(v viewer, request wire.LeaseRequest) (schedule.Cycle, *upstream.Lease, error) {
 	m := v.Video
 	if cs.origin.isUp() {
-		ctx, cancel := context.WithTimeout(cs.running, askPatience)
+		ctx, cancel := v.askWithin(cs.running, askPatience)
 		defer cancel()
 		lease, err := cs.origin.origins.Of(m).Lease(ctx, request)
 		videoGone := wire.StatusOf(err) == http.StatusGone
@@ -123,7 +123,7 @@ func (cs *cycles) askOrigin(v viewer, request wire.LeaseRequest) (schedule.Cycle
 			if cs.room.link.Fits(cs.room.patch(v, c.Playing(), c.Reserve)) {
 				return c, lease, nil
 			}
-			lease.Release()
+			go lease.Release()
 		}
 	}
 	return schedule.Cycle{

@@ -25,7 +25,7 @@ type merges struct {
 	room    room
 	mergers *send.Mergers
 	// leaseFirst, if set, takes a lease of the origin's for a video's first viewer, or none.
-	leaseFirst func(context.Context, video.Manifest) (*upstream.Lease, error)
+	leaseFirst func(context.Context, viewer) (*upstream.Lease, error)
 	// steady, if set, is what a stream takes whoever watches it, as an event's does.
 	steady func(video.Manifest) budget.Demand
 
@@ -64,11 +64,12 @@ func newMerges(
 		return relay.OnDemand(relayConfig(m), lan, borrow, lease), nil
 	}
 	ms.mergers = &send.Mergers{Sender: sender, Open: openRelay, MostGroups: mostBandGroups}
-	ms.leaseFirst = func(ctx context.Context, m video.Manifest) (*upstream.Lease, error) {
+	ms.leaseFirst = func(ctx context.Context, v viewer) (*upstream.Lease, error) {
+		m := v.Video
 		if room.cache.Held(m.Version) >= m.Size || !origin.isUp() {
 			return nil, nil
 		}
-		ctx, cancel := context.WithTimeout(ctx, video.InHand)
+		ctx, cancel := v.askWithin(ctx, video.InHand)
 		defer cancel()
 		lease, err := origin.origins.Of(m).Lease(ctx, relay.OnDemandFrom(relayConfig(m).Origin).LeaseRequest())
 		if wire.IsFull(err) {
@@ -123,7 +124,7 @@ func (ms *merges) admit(r *http.Request, v viewer) (daemon.Place, error) {
 	}
 	place, err := ms.mergers.AdmitOn(path, v.Video, v.request)
 	if unused := mg.lease.Swap(nil); unused != nil {
-		unused.Release()
+		go unused.Release()
 	}
 	if err != nil {
 		ms.leave(v.Video, mg)
@@ -146,9 +147,9 @@ func (ms *merges) prepare(ctx context.Context, v viewer, mg *merged) error {
 	if err := ms.room.awaitFirstHead(v, mg.claim); err != nil || ms.leaseFirst == nil {
 		return err
 	}
-	lease, err := ms.leaseFirst(ctx, v.Video)
+	lease, err := ms.leaseFirst(ctx, v)
 	if lease != nil && !mg.lease.CompareAndSwap(nil, lease) {
-		lease.Release()
+		go lease.Release()
 	}
 	return err
 }

@@ -8,6 +8,7 @@ import (
 	"patchcast/internal/video"
 	"patchcast/internal/video/span"
 	"patchcast/internal/wire"
+	"patchcast/internal/wire/upstream"
 	"patchcast/proxy/internal/budget"
 	"patchcast/proxy/internal/cache"
 )
@@ -16,6 +17,7 @@ import (
 type viewer struct {
 	budget.Viewer
 	request wire.LeaseRequest
+	arrived time.Time
 	local   bool // it has no client, and the proxy receives for it
 	playing bool // as far as can be told: it resumes, or seeks in a video that the site is playing
 }
@@ -27,6 +29,11 @@ func (v viewer) need(now time.Time, reserve time.Duration) schedule.Stream {
 }
 
 func (v viewer) isSeek() bool { return v.request.From > 0 && !v.request.Resume }
+
+// askWithin returns the context of a request to the origin, which is to end while the viewer still waits for its lease.
+func (v viewer) askWithin(ctx context.Context, patience time.Duration) (context.Context, context.CancelFunc) {
+	return context.WithTimeout(ctx, min(patience, upstream.AnswerWithin-time.Since(v.arrived)))
+}
 
 // room works out what viewers would take from the WAN, given what the cache has, and finds room for that in the budget.
 type room struct {
@@ -71,8 +78,8 @@ func (r room) claimAlone(v viewer, demand budget.Demand) (*budget.Claim, error) 
 }
 
 const (
-	// A viewer waits headPatience for its head on a link that is slow. That leaves time to ask the origin for a cycle,
-	// before the viewer gives up on its request. If the link is only far, the viewer waits for farPatience.
+	// On a link that is slow, a viewer waits for its head until headPatience after it has arrived. That leaves time to
+	// ask the origin for a cycle, before the viewer gives up. If the link is only far, the viewer waits for farPatience.
 	headPatience = 3 * time.Second
 	farPatience  = 500 * time.Millisecond
 	// headKept is how long a viewer then has to ask for it.
@@ -111,7 +118,9 @@ func (r room) awaitHead(ctx context.Context, v viewer) {
 		defer close(fetched)
 		r.cache.Prefetch(kept, m, m.PacketBytes(first))
 	}()
-	for wait := farPatience; time.Since(now) < headPatience; wait = farPatience / 2 {
+	ctx, cancel := context.WithDeadline(ctx, v.arrived.Add(headPatience))
+	defer cancel()
+	for wait := farPatience; ; wait = farPatience / 2 {
 		select {
 		case <-fetched:
 			return

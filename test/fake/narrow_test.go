@@ -273,3 +273,20 @@ func TestAStarvedViewerIsNotToldThatItsProxyIsAway(t *testing.T) {
 		})
 	}
 }
+
+// The first viewer of a video waits for its head and then for the origin, and one who comes after waits for the first.
+func TestAViewerOnATrickleIsAdmittedOrRefusedInTime(t *testing.T) {
+	eachScheme(t, func(w *world) {
+		w.serveMany(1, 10, 2e6)
+		l := w.siteBehind(thin, 1, told(3e6))
+		l.port.Reshape(fakenet.Shape{Rate: 300e3, Queue: 100e3, Delay: time.Millisecond})
+		viewers := []func() outcome{l.view("v0", 0), l.view("v0", 0.1)}
+		time.Sleep(6 * time.Second)
+		l.port.Reshape(thin)
+		for i, wait := range viewers {
+			if o := wait(); o.err != nil && !isFull(o.err) {
+				w.Errorf("viewer %d: %v", i, o)
+			}
+		}
+	})
+}

@@ -133,9 +133,6 @@ func (s *spread) askAll(
 		}
 
 		underWay = s.awaitTurn(size, underWay, ended)
-		for ; underWay > 0 && !s.daemon.hasRoomForPiece(); underWay-- {
-			<-ended
-		}
 		var err error
 		next, err = s.cut(ctx)
 		if err != nil {
@@ -146,6 +143,15 @@ func (s *spread) askAll(
 
 // awaitTurn waits until the next piece is to be asked for, after one of some size. It returns how many are under way.
 func (s *spread) awaitTurn(size units.Bytes, underWay int, ended <-chan struct{}) int {
+	underWay = s.awaitNeed(size, underWay, ended)
+	for ; underWay > 0 && !s.daemon.hasRoomForPiece(); underWay-- {
+		<-ended
+	}
+	return underWay
+}
+
+// awaitNeed is awaitTurn for a fetch that has the daemon to itself.
+func (s *spread) awaitNeed(size units.Bytes, underWay int, ended <-chan struct{}) int {
 	if underWay == MostConnections || !s.isFar() {
 		<-ended
 		return underWay - 1

@@ -89,8 +89,11 @@ func (l *learner) isFull(recent sample, q queue) bool {
 // holding back what followed a loss. So the best that it has lately carried counts. If the link has shrunk since, it is
 // soon found full again, and then only the time in between counts.
 func (l *learner) rateOfFull(h history, recent sample, q queue) units.Rate {
+	if q.foreign { // the rest of the link is somebody else's
+		return recent.rate()
+	}
 	most := h.mostCarried(recent.now.Sub(l.foundAt))
-	if hasShrunk := recent.rate() < scale(most, ownShare); hasShrunk || q.foreign {
+	if hasShrunk := recent.rate() < scale(most, ownShare); hasShrunk {
 		return recent.rate()
 	}
 	return most
