@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"net"
 	"sync"
 	"time"
 )
@@ -15,6 +14,7 @@ type lane struct {
 	sender  *Sender
 	alarm   alarm
 	stopped chan struct{}
+	idle    *time.Timer // retires the lane, from when its last stream has ended
 
 	mu       sync.Mutex // guards what follows; never held while reading data or sending
 	pacer    pacer
@@ -24,6 +24,10 @@ type lane struct {
 	asleep   bool
 	closed   bool
 }
+
+// laneRest is how long a lane outlasts its streams. Its sockets know which ways of sending fail on their paths, and
+// should not have to find that out again for each stream.
+const laneRest = time.Minute
 
 func newLane(s *Sender) *lane {
 	l := &lane{
@@ -35,6 +39,7 @@ func newLane(s *Sender) *lane {
 		sockets: make(map[Path]*pathSocket),
 		asleep:  true,
 	}
+	l.idle = time.AfterFunc(laneRest, func() { s.retire(l) })
 	go l.run()
 	return l
 }
@@ -49,11 +54,27 @@ func (l *lane) adopt(s *Stream) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.streams[s] = true
+	l.idle.Stop()
+}
+
+// forget is called with mu held.
+func (l *lane) forget(s *Stream) {
+	delete(l.streams, s)
+	if len(l.streams) == 0 && !l.closed {
+		l.idle.Reset(laneRest)
+	}
+}
+
+func (l *lane) isEmpty() bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return len(l.streams) == 0
 }
 
 func (l *lane) close() error {
 	l.mu.Lock()
 	l.closed = true
+	l.idle.Stop()
 	l.mu.Unlock()
 	l.alarm.close()
 	<-l.stopped
@@ -117,12 +138,12 @@ func (l *lane) serve(now time.Time, buf *scratch) {
 	}
 }
 
-// socketsFor returns a socket for each path that works. A host has few paths, so their sockets stay open.
+// socketsFor returns a socket for each path that works. A host has few paths, so their sockets last as the lane does.
 func (l *lane) socketsFor(paths []Path) ([]*pathSocket, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.closed {
-		return nil, net.ErrClosed
+		return nil, nil // its streams have ended, and send nothing by any path
 	}
 	var sockets []*pathSocket
 	var errs []error

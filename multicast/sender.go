@@ -66,6 +66,23 @@ func (s *Sender) lane() *lane {
 	return slices.MinFunc(s.lanes, func(a, b *lane) int { return cmp.Compare(a.rate(), b.rate()) })
 }
 
+// retire closes a lane that has no streams, so that an idle sender holds no goroutine and no socket.
+func (s *Sender) retire(l *lane) {
+	s.mu.Lock()
+	i := slices.Index(s.lanes, l)
+	isIdle := i >= 0 && l.isEmpty()
+	if isIdle {
+		s.lanes = slices.Delete(s.lanes, i, i+1)
+	}
+	s.mu.Unlock()
+	if !isIdle {
+		return
+	}
+	if err := l.close(); err != nil {
+		s.config.Log.Warn("cannot close an idle multicast socket", "error", err)
+	}
+}
+
 // Start starts a stream. It goes nowhere until it is given paths.
 func (s *Sender) Start(config StreamConfig, paths ...Path) (*Stream, error) {
 	if addr := config.Group.Addr(); !addr.Is4() || !addr.IsMulticast() || config.Group.Port() == 0 {

@@ -113,7 +113,7 @@ func (s *Stream) finish(err error) {
 		for r := range s.runs {
 			s.lane.pacer.cancel(r)
 		}
-		delete(s.lane.streams, s)
+		s.lane.forget(s)
 		close(s.done)
 	}
 }

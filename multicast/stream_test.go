@@ -52,6 +52,7 @@ func (r *recorder) handle(first multicast.Index, data []byte) {
 // rig is a sender and a receiver on a fake link.
 type rig struct {
 	*testing.T
+	net      *fakenet.Net
 	link     *fakenet.Link
 	sender   *multicast.Sender
 	receiver *multicast.Receiver
@@ -61,7 +62,7 @@ type rig struct {
 func onFakeLink(t *testing.T, test func(rig)) {
 	synctest.Test(t, func(t *testing.T) {
 		var network fakenet.Net
-		r := rig{T: t, link: network.Link("lan")}
+		r := rig{T: t, net: &network, link: network.Link("lan")}
 		a, b := network.Host(r.link), network.Host(r.link)
 		r.out, _ = a.Path("lan", netip.Addr{}, netip.Addr{})
 		r.in, _ = b.Path("lan", netip.Addr{}, netip.Addr{})
