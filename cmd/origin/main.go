@@ -9,6 +9,7 @@ import (
 
 	"patchcast/allocation"
 	"patchcast/cmd/internal/cli"
+	"patchcast/internal/daemon"
 	"patchcast/internal/video/units"
 	"patchcast/origin"
 )
@@ -56,6 +57,9 @@ func (c *command) Run(ctx context.Context) error {
 func (c *command) readSecrets(token string) (s origin.Secrets, err error) {
 	s.Token = token
 	s.PublishToken, err = cli.Token("--publish-token-file", c.PublishTokenFile)
+	if err == nil {
+		err = cli.CheckTokens(daemon.Secrets{Token: s.Token, PublishToken: s.PublishToken})
+	}
 	return s, err
 }
 

@@ -10,6 +10,7 @@ import (
 
 	"patchcast/cmd/internal/cli"
 	"patchcast/cmd/internal/discover"
+	"patchcast/internal/daemon"
 	"patchcast/internal/video/units"
 	"patchcast/proxy"
 )
@@ -71,6 +72,9 @@ func (c *command) readSecrets(token string) (s proxy.Secrets, err error) {
 	}
 	if err == nil {
 		s.OriginTLS, err = cli.Authority("--origin-ca-file", c.OriginCAFile)
+	}
+	if err == nil {
+		err = cli.CheckTokens(daemon.Secrets{Token: s.Token, WatchToken: s.WatchToken})
 	}
 	return s, err
 }

@@ -32,7 +32,8 @@ type Secrets struct {
 	PublishToken string
 }
 
-func (s Secrets) validate() error {
+// Validate checks that no token gives a right that another is meant to withhold.
+func (s Secrets) Validate() error {
 	switch {
 	case s.WatchToken != "" && (s.Token == "" || s.Token == s.WatchToken):
 		return errors.New("--watch-token-file needs a --token-file with another token, for the operator")
@@ -114,7 +115,7 @@ func (s *Server) SetSecrets(secrets Secrets) error {
 	if (secrets.Token == "") != (k.current.Token == "") {
 		return errors.New("a token can be changed, but it takes a restart to add or remove one")
 	}
-	if err := secrets.validate(); err != nil || secrets == k.current {
+	if err := secrets.Validate(); err != nil || secrets == k.current {
 		return err
 	}
 	k.retired = append(k.retired, retiredSecrets{Secrets: k.current, at: time.Now()})

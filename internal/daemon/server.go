@@ -64,7 +64,7 @@ type Handler func(w http.ResponseWriter, r *http.Request) error
 // NewServer returns a server with no routes but /healthz. It refuses to be open to a network by accident.
 func NewServer(listener net.Listener, config Config) (*Server, error) {
 	secrets := config.Secrets
-	if err := secrets.validate(); err != nil {
+	if err := secrets.Validate(); err != nil {
 		return nil, err
 	}
 	addr, err := netip.ParseAddrPort(listener.Addr().String())

@@ -73,10 +73,12 @@ func TestTokensAndCertificatesChangeUnderAViewer(t *testing.T) {
 	newCert, newKey := certificate(t, "127.0.0.1")
 	both := write(t, "authorities", string(read(t, cert))+string(read(t, newCert)))
 	originCA, oldToken, oldCA := write(t, "ca", string(read(t, cert))), write(t, "old", "first for viewers"), write(t, "old", string(read(t, cert)))
+	watchToken := write(t, "watch", "for guests")
 	secure := []string{"--tls-cert", cert, "--tls-key", key}
 	origin := h.origin(library, append(secure, "--token-file", originToken, "--scheme", "unicast")...)
 	proxy := h.daemon("proxy", append(secure, "--origin", "https://127.0.0.1:"+origin.port, "--origin-ca-file", originCA,
-		"--origin-token-file", originToken, "--token-file", proxyToken, "--cache", t.TempDir(), "--cache-size", "0", "--memory", "0")...)
+		"--origin-token-file", originToken, "--token-file", proxyToken, "--watch-token-file", watchToken,
+		"--cache", t.TempDir(), "--cache-size", "0", "--memory", "0")...)
 	url := "https://127.0.0.1:" + proxy.port
 	client := func(token, ca string) *process {
 		p := h.command("client", "list", "--proxy", url, "--token-file", token, "--ca-file", ca).start()
@@ -94,10 +96,14 @@ func TestTokensAndCertificatesChangeUnderAViewer(t *testing.T) {
 	client(oldToken, oldCA).succeeds()
 
 	replace(originToken, "second for proxies")
-	replace(proxyToken, "second for viewers")
 	replace(cert, string(read(t, newCert)))
 	replace(key, string(read(t, newKey)))
 	replace(originCA, string(read(t, both)))
+	replace(proxyToken, "for guests")
+	proxy.reload("another token")
+	client(oldToken, oldCA).succeeds()
+
+	replace(proxyToken, "second for viewers")
 	proxy.reload("reloaded")
 	origin.reload("reloaded")
 	client(proxyToken, newCert).succeeds()

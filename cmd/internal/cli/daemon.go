@@ -114,3 +114,11 @@ func Token(flag, path string) (string, error) {
 	}
 	return token, nil
 }
+
+// CheckTokens refuses those that the daemon would, so that a reload can leave the certificate as it was too.
+func CheckTokens(tokens daemon.Secrets) error {
+	if err := tokens.Validate(); err != nil {
+		return wire.BadSetting(err)
+	}
+	return nil
+}
