@@ -85,10 +85,7 @@ func (o *Origins) seemsAway(s *origin, heard *hearing) bool {
 	if bytes := o.bytesFrom(s); bytes != heard.bytes {
 		*heard = hearing{bytes: bytes, at: time.Now()}
 	}
-	o.mu.Lock()
-	isEmpty := o.isEmpty(s)
-	o.mu.Unlock()
-	if isEmpty {
+	if o.hasLostLibrary(s) {
 		return true
 	}
 	doubt := s.daemon.Doubt()
@@ -100,9 +97,13 @@ func (o *Origins) seemsAway(s *origin, heard *hearing) bool {
 
 // hasAnswered reports whether an origin with a library has answered, since it was in doubt from some time on.
 func (o *Origins) hasAnswered(s *origin, doubted time.Time) bool {
+	return !o.hasLostLibrary(s) && !s.daemon.Doubt().Since.Equal(doubted)
+}
+
+func (o *Origins) hasLostLibrary(s *origin) bool {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	return !o.isEmpty(s) && !s.daemon.Doubt().Since.Equal(doubted)
+	return o.isEmpty(s)
 }
 
 // bytesFrom returns a count that grows while an origin is heard. The streams of all origins are counted together, so
