@@ -1,7 +1,6 @@
 package relay
 
 import (
-	"cmp"
 	"context"
 	"slices"
 	"sync"
@@ -61,6 +60,8 @@ func OnDemandFrom(origin receive.Upstream) receive.Upstream {
 func OnDemand(config Config, lan *send.Merger, room Room, lease *upstream.Lease) *Relay {
 	s := &demandSchedule{video: config.Video, lan: lan, arrivals: make(chan video.Block, 1024)}
 	s.chooser = bandChooser{room: room, crowded: make(map[merge.Band]time.Time)}
+	roundTrip := config.Origin.Daemon().RoundTrip()
+	s.roundTrips = [2]time.Duration{roundTrip, roundTrip}
 	s.upcoming.Store(&blockSet{})
 	s.window = newWindow(config, s.wants)
 	s.window.repairs = func(b video.Block) bool { return (*s.upcoming.Load())[b] }
@@ -145,7 +146,7 @@ func (s *demandSchedule) ask(ctx context.Context) {
 	hasNews := len(next.ask) > 0 || len(s.last.ask) > 0 || !outlook.NewestViewer.Equal(s.newestViewer)
 	if tuned.of != nil && (hasNews || !tuned.equal(s.told)) {
 		answer, err := s.receiver.Want(ctx, wire.Wants{
-			Wants:   next.wants(s.video, lead, now),
+			Wants:   next.wants(s.video, now),
 			Newest:  wire.SecondsOf(now.Sub(outlook.NewestViewer)),
 			Floor:   max(outlook.Floor, prefix),
 			Bands:   tuned.heard,
@@ -153,7 +154,7 @@ func (s *demandSchedule) ask(ctx context.Context) {
 		})
 		// If that has failed, the receiver fetches the blocks when they are overdue.
 		if err == nil {
-			s.roundTrips = [2]time.Duration{time.Since(now), cmp.Or(s.roundTrips[0], time.Since(now))}
+			s.roundTrips = [2]time.Duration{time.Since(now), s.roundTrips[0]}
 			s.newestViewer, s.told = outlook.NewestViewer, tuned
 			s.chooser.noteFetched(tuned, next.ask, answer.Blocks, now)
 			next.fetchInstead(answer.Blocks)

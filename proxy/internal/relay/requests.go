@@ -18,6 +18,7 @@ type requests struct {
 	// once more, so loss would multiply the traffic.
 	await []send.Upcoming
 	fetch blockSet
+	lead  time.Duration // that the origin is told to give them
 }
 
 // startedAfter is how long after its time the origin is sure to have started a block.
@@ -32,17 +33,19 @@ func sortLacking(
 	for _, u := range slices.Concat(last.ask, last.await) {
 		asked[u.Block] = true
 	}
-	next := requests{fetch: make(blockSet)}
+	next := requests{fetch: make(blockSet), lead: lead}
 	for _, u := range lacking {
 		start, subscribed := u.Due.Add(-lead), tuned.hears(u.Block)
 		beingFetched := last.fetch[u.Block]
 		tooLateToAsk := !asked[u.Block] && start.Before(now)
 		noStreamInTime := !subscribed && start.Before(now.Add(schedule.MergeAsk))
 		noRoomForBand := !subscribed && tuned.limited // on a full link a fetch needs all the time that it can get
+		// The origin goes by the lead that it was last told, and never sends a block that it is no longer asked for.
+		hasStarted := u.Due.Add(startedAfter - min(lead, last.lead)).Before(now)
 		switch {
 		case beingFetched, tooLateToAsk, noStreamInTime, noRoomForBand:
 			next.fetch[u.Block] = true
-		case subscribed && start.Add(startedAfter).Before(now):
+		case subscribed && hasStarted:
 			next.await = append(next.await, u)
 		case subscribed:
 			next.ask = append(next.ask, u)
@@ -83,9 +86,9 @@ func (r requests) deadlines() map[video.Block]time.Time {
 }
 
 // wants returns the blocks that are asked for, with those that follow on from each other in one want.
-func (r requests) wants(m video.Manifest, lead time.Duration, now time.Time) (wants []wire.Want) {
+func (r requests) wants(m video.Manifest, now time.Time) (wants []wire.Want) {
 	for _, u := range r.ask {
-		dueIn := u.Due.Sub(now) - lead
+		dueIn := u.Due.Sub(now) - r.lead
 		followsOn := func(w wire.Want) bool {
 			nextDueIn := w.DueIn.Duration() + m.Rate.Time(units.Bytes(w.To-w.From)*m.BlockSize)
 			return w.To == u.Block && (nextDueIn-dueIn).Abs() < 10*time.Millisecond

@@ -24,7 +24,9 @@ func TestLackingBlocksAreAskedForFetchedOrLeftToWait(t *testing.T) {
 	}{
 		"in good time":             {dueIn: time.Second, subscribed: true, ask: 1},
 		"too late to ask":          {dueIn: lead / 2, subscribed: true, fetch: 1},
-		"asked for while it could": {dueIn: lead / 2, last: requests{ask: block(0)}, subscribed: true, ask: 1},
+		"asked for while it could": {dueIn: lead / 2, last: requests{ask: block(0), lead: lead}, subscribed: true, ask: 1},
+		"started by the origin":    {dueIn: lead / 4, last: requests{ask: block(0), lead: lead}, subscribed: true},
+		"asked for with less lead": {dueIn: lead / 4, last: requests{ask: block(0), lead: lead / 2}, subscribed: true, ask: 1},
 		"being fetched":            {dueIn: time.Second, last: requests{fetch: blockSet{7: true}}, subscribed: true, fetch: 1},
 		"no stream, and due soon":  {dueIn: lead + schedule.MergeAsk/2, fetch: 1},
 		"no stream as yet":         {dueIn: 2 * time.Second},
@@ -44,7 +46,7 @@ func TestBlocksThatFollowOnMakeOneWant(t *testing.T) {
 	}
 	r := requests{ask: []send.Upcoming{due(1, 1), due(50, 1), due(2, 2), due(51, 9)}}
 	want := []wire.Want{{From: 1, To: 3, DueIn: 1}, {From: 50, To: 51, DueIn: 1}, {From: 51, To: 52, DueIn: 9}}
-	if got := r.wants(m, 0, now); !slices.Equal(got, want) {
+	if got := r.wants(m, now); !slices.Equal(got, want) {
 		t.Errorf("%+v", got)
 	}
 }
