@@ -166,5 +166,11 @@ func (p *proxy) relayConfig(m video.Manifest) relay.Config {
 	request := func() wire.LeaseRequest {
 		return wire.LeaseRequest{Version: m.Version, Proxy: p.config.Name, Prefix: p.cache.Held(m.Version)}
 	}
-	return relay.Config{Video: m, Cache: p.cache, Origin: p.origin.upstream(m, request), Log: p.config.Log}
+	return relay.Config{
+		Video:     m,
+		Cache:     p.cache,
+		Origin:    p.origin.upstream(m, request),
+		FetchTime: p.origin.budget.FetchTime,
+		Log:       p.config.Log,
+	}
 }

@@ -40,10 +40,20 @@ type job interface {
 // patching fetches what no stream will bring, as it comes to be needed.
 type patching struct{ receiver *Receiver }
 
-func (p patching) due(now time.Time) []packets { return []packets{p.receiver.reception.Patch(now)} }
+// ahead returns the time whose need is to be fetched now.
+func (p patching) ahead(now time.Time) time.Time {
+	if sooner := p.receiver.config.Sooner; sooner != nil {
+		return now.Add(sooner())
+	}
+	return now
+}
+
+func (p patching) due(now time.Time) []packets {
+	return []packets{p.receiver.reception.Patch(p.ahead(now))}
+}
 
 func (p patching) rest(now time.Time, floor video.Packet) time.Duration {
-	return p.receiver.reception.PatchRests(now, floor)
+	return p.receiver.reception.PatchRests(p.ahead(now), floor)
 }
 
 func (patching) holdOff() time.Duration { return 0 }

@@ -53,6 +53,8 @@ type Config struct {
 	Source Source
 	// InOrder has each fetcher make one request at a time, for a source that more of them would not hurry.
 	InOrder bool
+	// Sooner returns how long before it is needed a patch is asked for. Default: it is not asked for before.
+	Sooner func() time.Duration
 	// Floor returns the first packet that is still worth fetching. Default: all are.
 	Floor func() video.Packet
 	// Edge is that of a live event. Nothing is fetched beyond it, and little is stored.

@@ -182,6 +182,19 @@ func TestNeitherADownloadNorRandomLossTurnsViewersAway(t *testing.T) {
 	}
 }
 
+// Each fetch takes several round trips of 200 ms, which is more than the half second by which a relay leads its LAN.
+func TestARelayAsksSoonerBehindADeepQueue(t *testing.T) {
+	inWorld(t, func(w *world) {
+		w.config.Scheme = allocation.Unicast
+		w.serveMany(1, 12, 4e6)
+		l := w.siteBehind(fakenet.Shape{Rate: 20e6, Queue: 500e3, Delay: 10 * time.Millisecond}, 1)
+		l.download(18)
+		o := l.view("v0", 2)()
+		w.plays("the viewer", o)
+		w.between("seconds that the LAN's stream was too late with", float64(o.RepairBytes)*8/4e6, 0, 0.6)
+	})
+}
+
 func TestTheFillYieldsToAViewer(t *testing.T) {
 	for _, queue := range []units.Bytes{40e3, 250e3} {
 		t.Run(queue.String(), func(t *testing.T) {

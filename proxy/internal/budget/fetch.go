@@ -183,6 +183,19 @@ func (f *fetch) Take(ctx context.Context, wanted units.Bytes) (units.Bytes, erro
 
 var errStarved = wire.Fullf("the site's link is full: those who came first take all of it")
 
+// FetchTime returns how long a fetch of a block may take, by the round trips of a new connection that loses a segment.
+// A queue counts only if it is somebody else's. To ask sooner for the site's own would make it longer.
+func (l *Link) FetchTime() time.Duration {
+	const roundTrips, most = 5, time.Second
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	roundTrip := l.roundTrip
+	if l.control.queue.foreign {
+		roundTrip = l.origin.RoundTrip()
+	}
+	return min(roundTrips*roundTrip, most)
+}
+
 // WhySlow returns the answer for a viewer whose fetch has neither ended nor failed.
 func (l *Link) WhySlow() error {
 	if l.IsLimited() || l.IsQueued() {

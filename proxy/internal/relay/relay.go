@@ -14,6 +14,7 @@ import (
 	"context"
 	"io"
 	"log/slog"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
@@ -41,7 +42,9 @@ type Config struct {
 	Video  video.Manifest
 	Cache  Cache
 	Origin receive.Upstream
-	Log    *slog.Logger
+	// FetchTime returns how long to allow for a fetch from the origin.
+	FetchTime func() time.Duration
+	Log       *slog.Logger
 }
 
 // Relay is the data of one LAN stream. Its methods may be called from any goroutine.
