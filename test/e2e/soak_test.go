@@ -19,7 +19,13 @@ import (
 var soak = flag.Duration("soak", 0, "how long the soak test has viewers come")
 
 // holdings are what a daemon must give back.
-type holdings struct{ goroutines, descriptors, memberships, heapMB float64 }
+type holdings struct {
+	goroutines, descriptors, memberships float64
+	heapMB                               float64 // without the block cache, which is there to keep what has passed
+}
+
+// onceMB allows for the tables that Go's libraries build at their first use, such as those for JSON.
+const onceMB = 0.4
 
 func (h *host) metrics(d *daemon) string {
 	request, err := http.NewRequestWithContext(h.t.Context(), http.MethodGet, d.url()+"/metrics", nil)
@@ -31,7 +37,20 @@ func (h *host) metrics(d *daemon) string {
 	return string(text)
 }
 
+// holdings returns the least of several looks, since a request that is under way holds something too.
 func (h *host) holdings(d *daemon) holdings {
+	least := h.look(d)
+	for range 30 {
+		time.Sleep(110 * time.Millisecond)
+		now := h.look(d)
+		least.goroutines = min(least.goroutines, now.goroutines)
+		least.descriptors = min(least.descriptors, now.descriptors)
+		least.heapMB = min(least.heapMB, now.heapMB)
+	}
+	return least
+}
+
+func (h *host) look(d *daemon) holdings {
 	text := h.metrics(d)
 	metric := func(name string) float64 {
 		n, _ := strconv.ParseFloat(regexp.MustCompile(`(?m)^patchcast_` + name + ` (\S+)`).FindStringSubmatch(text)[1], 64)
@@ -97,7 +116,9 @@ func TestSoak(t *testing.T) {
 		p.viewerHost.drop("meta l4proto udp numgen random mod 100 < 2")
 		idle := func() []holdings {
 			time.Sleep(150 * time.Second) // for idle connections to close, and garbage to be collected
-			return []holdings{p.originHost.holdings(p.origin), standbyHost.holdings(p.standby), p.host.holdings(p.proxy)}
+			origin, standby, proxy := p.originHost.holdings(p.origin), standbyHost.holdings(p.standby), p.host.holdings(p.proxy)
+			proxy.heapMB -= float64(p.proxy.status().MemoryUsed) / 1e6
+			return []holdings{origin, standby, proxy}
 		}
 		before := idle()
 
@@ -110,9 +131,8 @@ func TestSoak(t *testing.T) {
 		t.Logf("%d clients, %d browsers, and %d events and failovers", leavers().Intact+stayers().Intact, <-browsers, events)
 		for i, after := range idle() {
 			t.Logf("the %s went from %+v to %+v", []string{"origin", "standby", "proxy"}[i], before[i], after)
-			// The slack is for a request under way, and for the sockets and the pacer that the first stream makes.
-			if b := before[i]; after.goroutines > b.goroutines+5 || after.descriptors > b.descriptors+3 ||
-				after.memberships > b.memberships || after.heapMB > b.heapMB+4 {
+			if b := before[i]; after.goroutines > b.goroutines || after.descriptors > b.descriptors ||
+				after.memberships > b.memberships || after.heapMB > b.heapMB+onceMB {
 				t.Fail()
 			}
 		}
