@@ -74,7 +74,7 @@ func (d *Daemon) request(
 			return d.requestOnce(ctx, how, w, m, ranges)
 		},
 		hasRoom:  d.hasRoomForTry,
-		patience: stuckAfter + 3*d.RoundTrip(),
+		patience: d.stuckTime(),
 		ranges:   ranges,
 		ended:    make(chan error, mostTries),
 		w:        w,

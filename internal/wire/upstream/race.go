@@ -20,6 +20,9 @@ const (
 	mostTries  = 3
 )
 
+// stuckTime returns how long a try may bring nothing before another is made.
+func (d *Daemon) stuckTime() time.Duration { return stuckAfter + 3*d.RoundTrip() }
+
 var errOvertaken = errors.New("another connection has brought the bytes")
 
 // race is the tries of one request for ranges.

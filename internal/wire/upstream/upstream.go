@@ -120,25 +120,6 @@ func isDaemonsURL(u *url.URL) bool {
 	return isHTTP && u.Hostname() != "" && u.RawQuery == "" && u.Fragment == "" && !hidesPassword
 }
 
-func (d *Daemon) dial(ctx context.Context, network, address string) (net.Conn, error) {
-	conn, err := d.config.Dial(ctx, network, address)
-	if err != nil {
-		return nil, err
-	}
-	return countedConn{Conn: conn, read: &d.read}, nil
-}
-
-type countedConn struct {
-	net.Conn
-	read *atomic.Int64
-}
-
-func (c countedConn) Read(p []byte) (int, error) {
-	n, err := c.Conn.Read(p)
-	c.read.Add(int64(n))
-	return n, err
-}
-
 // Received returns all that connections to the daemon have brought so far.
 func (d *Daemon) Received() units.Bytes { return units.Bytes(d.read.Load()) }
 
