@@ -66,14 +66,14 @@ func (d *Daemon) FetchAs(
 func (d *Daemon) request(
 	ctx context.Context, how Fetching, w io.Writer, m video.Manifest, ranges []byterange.Range,
 ) error {
-	if how.Background || d.config.MayBeLossy != nil && !d.config.MayBeLossy() {
+	if how.Background {
 		return d.requestOnce(ctx, how, w, m, ranges)
 	}
 	r := &race{
 		try: func(ctx context.Context, w io.Writer, ranges []byterange.Range) error {
 			return d.requestOnce(ctx, how, w, m, ranges)
 		},
-		hasRoom:  d.hasRoomForTry,
+		mayRetry: d.mayRetry,
 		patience: d.stuckTime(),
 		ranges:   ranges,
 		ended:    make(chan error, mostTries),

@@ -23,12 +23,18 @@ const (
 // stuckTime returns how long a try may bring nothing before another is made.
 func (d *Daemon) stuckTime() time.Duration { return stuckAfter + 3*d.RoundTrip() }
 
+// mayRetry reports whether a request that is stuck now has use and room for another try.
+func (d *Daemon) mayRetry() bool {
+	mayBeLossy := d.config.MayBeLossy == nil || d.config.MayBeLossy()
+	return mayBeLossy && d.hasRoomForTry()
+}
+
 var errOvertaken = errors.New("another connection has brought the bytes")
 
 // race is the tries of one request for ranges.
 type race struct {
 	try      func(ctx context.Context, w io.Writer, ranges []byterange.Range) error
-	hasRoom  func() bool // for a second or third try
+	mayRetry func() bool // is asked whenever the request is stuck
 	patience time.Duration
 	ranges   []byterange.Range
 	ended    chan error // has room for every try
@@ -76,7 +82,7 @@ func (r *race) startIfStuck(ctx context.Context, tries *sync.WaitGroup) time.Dur
 	if len(r.runners) == mostTries || len(rest) == 0 {
 		return GiveUp
 	}
-	if len(r.runners) > 0 && !r.hasRoom() {
+	if len(r.runners) > 0 && !r.mayRetry() {
 		return r.patience
 	}
 	ctx, stop := context.WithCancelCause(ctx)
