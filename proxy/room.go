@@ -79,7 +79,7 @@ func (r room) claimAlone(v viewer, demand budget.Demand) (*budget.Claim, error) 
 
 const (
 	// On a link that is slow, a viewer waits for its head until headPatience after it has arrived. That leaves time to
-	// ask the origin for a cycle, before the viewer gives up. If the link is only far, the viewer waits for farPatience.
+	// ask the origin for a cycle, before the viewer gives up. If the link is only far, it waits for farPatience.
 	headPatience = 3 * time.Second
 	farPatience  = 500 * time.Millisecond
 	// headKept is how long a viewer then has to ask for it.

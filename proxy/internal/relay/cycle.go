@@ -40,7 +40,12 @@ func ForCycle(config Config, c schedule.Cycle, lan schedule.Stream, lease *upstr
 		return s.video.BlockPackets(b).From >= start && !s.window.inPrefix(b)
 	}
 
-	needs := receive.Config{Need: c.Relaying().From(start), Whole: lan.Packets, Floor: s.floor, Sooner: config.FetchTime}
+	needs := receive.Config{
+		Need:   c.Relaying().From(start),
+		Whole:  lan.Packets,
+		Floor:  s.floor,
+		Sooner: config.FetchTime,
+	}
 	r := newRelay(config, s.window, needs, lease)
 	s.receiver = r.receiver
 	r.schedule = s
