@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net"
 	"sync"
 	"time"
 )
@@ -142,8 +143,11 @@ func (l *lane) serve(now time.Time, buf *scratch) {
 func (l *lane) socketsFor(paths []Path) ([]*pathSocket, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	if l.sender.closed.Load() {
+		return nil, net.ErrClosed
+	}
 	if l.closed {
-		return nil, nil // its streams have ended, and send nothing by any path
+		return nil, nil // it has retired, so its streams have ended and send nothing by any path
 	}
 	var sockets []*pathSocket
 	var errs []error

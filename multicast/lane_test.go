@@ -2,6 +2,8 @@ package multicast_test
 
 import (
 	"bytes"
+	"errors"
+	"net"
 	"net/netip"
 	"sync/atomic"
 	"testing"
@@ -56,4 +58,18 @@ func TestAnIdleSenderGivesBackItsSocketAndSendsAgain(t *testing.T) {
 			}
 		}
 	})
+}
+
+func TestAStreamOfAClosedSenderTakesNoPaths(t *testing.T) {
+	for _, rest := range []time.Duration{0, time.Hour} {
+		onFakeLink(t, func(r rig) {
+			stream, _ := r.start(bytes.NewReader(noise(1e4)), 1e4, 1e6)
+			r.finish(stream)
+			time.Sleep(rest)
+			r.sender.Close()
+			if err := stream.SetPaths([]multicast.Path{r.out}); !errors.Is(err, net.ErrClosed) {
+				r.Errorf("after %v: %v", rest, err)
+			}
+		})
+	}
 }

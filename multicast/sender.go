@@ -34,10 +34,10 @@ type SenderConfig struct {
 type Sender struct {
 	config SenderConfig
 	sent   atomic.Int64
+	closed atomic.Bool // is set with mu held
 
-	mu     sync.Mutex // guards lanes and closed; taken before a lane's
-	lanes  []*lane
-	closed bool
+	mu    sync.Mutex // guards lanes; taken before a lane's
+	lanes []*lane
 }
 
 // NewSender starts a sender, which runs until Close.
@@ -101,7 +101,7 @@ func (s *Sender) Start(config StreamConfig, paths ...Path) (*Stream, error) {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.closed {
+	if s.closed.Load() {
 		return nil, net.ErrClosed
 	}
 	stream.lane = s.lane()
@@ -124,7 +124,8 @@ func (s *Sender) Sent() int64 { return s.sent.Load() }
 func (s *Sender) Close() error {
 	s.mu.Lock()
 	lanes := s.lanes
-	s.lanes, s.closed = nil, true
+	s.lanes = nil
+	s.closed.Store(true)
 	s.mu.Unlock()
 	var errs []error
 	for _, l := range lanes {
