@@ -8,45 +8,39 @@ import (
 )
 
 // dial makes a connection. TCP sends a lost SYN again only after a second, and then after two more, so an attempt that
-// is stuck is joined by another. The first to end decides.
+// is stuck is joined by spare ones. Any of them may succeed, but only the first can make the dial fail.
 func (d *Daemon) dial(ctx context.Context, network, address string) (net.Conn, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	ended := make(chan dialed)
-	go d.dialOnce(ctx, network, address, ended)
+	connected := make(chan net.Conn)
+	attempt := func() error {
+		conn, err := d.config.Dial(ctx, network, address)
+		if err != nil {
+			return err
+		}
+		select {
+		case connected <- conn:
+		case <-ctx.Done():
+			conn.Close()
+		}
+		return ctx.Err()
+	}
+	firstEnded := make(chan error, 1)
+	go func() { firstEnded <- attempt() }()
+
 	stuck := time.NewTicker(d.stuckTime())
 	defer stuck.Stop()
 	for tries := 1; ; {
 		select {
-		case first := <-ended:
-			return first.conn, first.err
-		case <-ctx.Done():
-			return nil, ctx.Err()
+		case conn := <-connected:
+			return countedConn{Conn: conn, read: &d.read}, nil
+		case err := <-firstEnded:
+			return nil, err
 		case <-stuck.C:
 			if tries < mostTries && d.hasRoomForTry() {
 				tries++
-				go d.dialOnce(ctx, network, address, ended)
+				go func() { _ = attempt() }()
 			}
-		}
-	}
-}
-
-type dialed struct {
-	conn net.Conn
-	err  error
-}
-
-// dialOnce closes a connection that it has made too late.
-func (d *Daemon) dialOnce(ctx context.Context, network, address string, ended chan<- dialed) {
-	conn, err := d.config.Dial(ctx, network, address)
-	if err == nil {
-		conn = countedConn{Conn: conn, read: &d.read}
-	}
-	select {
-	case ended <- dialed{conn, err}:
-	case <-ctx.Done():
-		if err == nil {
-			conn.Close()
 		}
 	}
 }

@@ -13,12 +13,13 @@ import (
 func TestAStuckDialIsJoinedByOthers(t *testing.T) {
 	const quick, lostSYN = time.Millisecond, time.Second
 	for name, c := range map[string]struct {
-		attempts []time.Duration // how long each takes
+		attempts []time.Duration // how long each takes; any more fail at once
 		want     time.Duration
 	}{
 		"none is lost": {[]time.Duration{quick}, quick},
 		"one is lost":  {[]time.Duration{lostSYN, quick}, stuckAfter + quick},
 		"two are lost": {[]time.Duration{lostSYN, lostSYN, quick}, 2*stuckAfter + quick},
+		"spares fail":  {[]time.Duration{lostSYN}, lostSYN},
 		"all are lost": {[]time.Duration{3 * lostSYN, lostSYN, 3 * lostSYN}, stuckAfter + lostSYN},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -29,7 +30,7 @@ func TestAStuckDialIsJoinedByOthers(t *testing.T) {
 				}
 				d, err := New(Config{URL: "daemon", Dial: func(context.Context, string, string) (net.Conn, error) {
 					if len(attempts) == 0 {
-						return nil, errors.New("an attempt too many")
+						return nil, errors.New("too many open files")
 					}
 					time.Sleep(<-attempts)
 					near, far := net.Pipe()
