@@ -13,6 +13,7 @@ import (
 	"patchcast/internal/send"
 	"patchcast/internal/video"
 	"patchcast/internal/wire"
+	"patchcast/internal/wire/upstream"
 	"patchcast/proxy/internal/budget"
 	"patchcast/proxy/internal/relay"
 )
@@ -154,6 +155,8 @@ func (cs *cycles) enter(ctx context.Context, v viewer) (*cycle, error) {
 
 		select {
 		case <-opened:
+		case <-time.After(time.Until(v.arrived.Add(upstream.AnswerWithin))): // the one who opens may have come later
+			return nil, cs.room.link.WhySlow()
 		case <-ctx.Done():
 			return nil, ctx.Err()
 		}
