@@ -14,6 +14,7 @@ import (
 	"patchcast/internal/video/units"
 	"patchcast/internal/wire/byterange"
 	"patchcast/internal/wire/upstream"
+	"patchcast/proxy/internal/cache"
 )
 
 // Continues implements watch.Viewing.
@@ -43,7 +44,7 @@ func (v *browserViewing) Copy(ctx context.Context, w io.Writer, rest byterange.R
 		began := time.Now()
 		_ = persistence.Do(ctx, quiet, func() error {
 			out.written = 0
-			err = v.cache.FetchForPlayer(ctx, out, v.video, span.Of(rest.From, end))
+			err = v.cache.FetchForPlayer(cache.Patiently(ctx), out, v.video, span.Of(rest.From, end))
 			rest.From += out.written
 			// One who has had nothing yet can still be told why.
 			if out.err != nil || !out.begun && time.Since(began) > firstPatience {

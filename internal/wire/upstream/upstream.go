@@ -29,7 +29,7 @@ const (
 	// RelayPatience is shorter, so that a proxy can tell its viewer that the origin is silent, and is not blamed
 	// itself.
 	RelayPatience = patience - time.Second
-	// AnswerWithin is the longest that a proxy leaves a viewer with no word, whatever it is waiting for.
+	// AnswerWithin is the longest that a proxy leaves a client with no word about a lease, data or hashes.
 	AnswerWithin = patience - 500*time.Millisecond
 	// maxMessage leaves room for a list of 200,000 videos.
 	maxMessage = 64 << 20

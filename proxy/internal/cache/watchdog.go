@@ -22,9 +22,18 @@ type watchdog struct {
 	patience time.Duration
 }
 
+type patientKey struct{}
+
+// Patiently returns a context whose fetches wait for as long as bytes come. It is for a browser, which waits too, and
+// would not ask again.
+func Patiently(ctx context.Context) context.Context {
+	return context.WithValue(ctx, patientKey{}, true)
+}
+
 func (c *Cache) startWatchdog(ctx context.Context) *watchdog {
 	d := &watchdog{patience: upstream.AnswerWithin}
-	if budget.ClassOf(ctx) != budget.Patch { // a relay or a download waits for as long as bytes come
+	isRelayOrDownload := budget.ClassOf(ctx) != budget.Patch
+	if isRelayOrDownload || ctx.Value(patientKey{}) != nil {
 		d.patience = math.MaxInt64
 	}
 	d.ctx, d.cancel = context.WithCancelCause(ctx)
