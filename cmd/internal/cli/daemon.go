@@ -115,7 +115,7 @@ func Token(flag, path string) (string, error) {
 	return token, nil
 }
 
-// CheckTokens refuses those that the daemon would, so that a reload can leave the certificate as it was too.
+// CheckTokens refuses tokens that the daemon would refuse, so that a failed reload keeps the old certificate too.
 func CheckTokens(tokens daemon.Secrets) error {
 	if err := tokens.Validate(); err != nil {
 		return wire.BadSetting(err)
