@@ -53,7 +53,7 @@ func (o *origin) publish(w http.ResponseWriter, r *http.Request) error {
 	switch {
 	case !wire.Final(err) || r.Context().Err() != nil: // one who has dropped out is told of already
 	case r.Header.Get("Authorization") == "" && o.server.Secrets().PublishToken != "":
-		o.tellAnonymous.Do(func() { log.Info("asked a publisher for its token, which ffmpeg shows only then") })
+		o.tellAnonymous.Do(func() { log.Info("asked a publisher for its token, as is usual before ffmpeg sends one") })
 	default:
 		o.warnRefusal.Do(func() { log.Warn("refused a publisher", "cause", err) })
 	}
@@ -65,10 +65,13 @@ func (o *origin) takeEvent(w http.ResponseWriter, r *http.Request) error {
 	switch token := o.server.Secrets().PublishToken; {
 	case token == "":
 		return daemon.Challenge("nobody may publish here: give the origin --record and --publish-token-file")
-	case !daemon.Shows(r, token, true):
+	case daemon.Shows(r, token, true):
+		return o.shelves.studio.Publish(w, r, r.PathValue("id"))
+	case r.Header.Get("Authorization") == "":
 		return daemon.Challenge("send the token of --publish-token-file, as Authorization: Bearer or as a password")
+	default:
+		return daemon.Challenge("the token is wrong: send that of the origin's --publish-token-file")
 	}
-	return o.shelves.studio.Publish(w, r, r.PathValue("id"))
 }
 
 // air multicasts an event's new blocks, if any site is listening.

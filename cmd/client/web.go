@@ -94,6 +94,6 @@ func openBrowser(address string) {
 	}
 	// The browser outlives this command.
 	if err := exec.CommandContext(context.Background(), command[0], append(command[1:], address)...).Run(); err != nil {
-		fmt.Fprintf(stderr, "client: cannot open a browser (%v): open the address yourself\n", err)
+		fmt.Fprintf(stderr, "client: cannot open a browser (%v); the page is served, so open it yourself\n", err)
 	}
 }

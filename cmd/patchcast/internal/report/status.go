@@ -35,8 +35,8 @@ func printCommon(w io.Writer, name string, s wire.Status) {
 	)
 	fmt.Fprintf(w, "Sent\t%v by multicast, %v by unicast\n", s.Sent.Multicast, s.Sent.Unicast)
 	if s.Saving() < 0 {
-		fmt.Fprintf(w, "Saved\tnothing yet, beside the %v that plain unicast would send: "+
-			"that takes viewers who overlap, and filling caches counts against it\n", s.Plain)
+		fmt.Fprintf(w, "Saved\tnothing yet: plain unicast would send %v. "+
+			"Savings need viewers who overlap, and filling caches costs traffic\n", s.Plain)
 	} else {
 		fmt.Fprintf(w, "Saved\t%.0f%% of the %v that plain unicast would send\n", 100*s.Saving(), s.Plain)
 	}
@@ -120,7 +120,7 @@ func (s Origin) Print(w io.Writer) error {
 	}
 	plan := fmt.Sprint("number ", s.Plan)
 	if s.Plan == 0 {
-		plan = "none adopted yet"
+		plan = "none yet for sharing out the caches"
 	}
 	fmt.Fprint(table, "Plan\t", plan)
 	if s.Cost != nil {
