@@ -10,7 +10,7 @@ import (
 )
 
 // An event that has ended becomes a video. Those who are behind go on asking for it by the event's version, so it stays
-// known until they can have finished. Meanwhile it holds no more than its list of segments.
+// known until they can have finished. Meanwhile it holds only its list of segments and its newest hashes.
 const (
 	longestPause = time.Hour
 	// mostEnded bounds the events that are kept so.
