@@ -35,7 +35,7 @@ func printCommon(w io.Writer, name string, s wire.Status) {
 	)
 	fmt.Fprintf(w, "Sent\t%v by multicast, %v by unicast\n", s.Sent.Multicast, s.Sent.Unicast)
 	if s.Saving() < 0 {
-		fmt.Fprintf(w, "Saved\tnothing yet: plain unicast would send %v. "+
+		fmt.Fprintf(w, "Saved\tnothing yet of the %v that plain unicast would send. "+
 			"Savings need viewers who overlap, and filling caches costs traffic\n", s.Plain)
 	} else {
 		fmt.Fprintf(w, "Saved\t%.0f%% of the %v that plain unicast would send\n", 100*s.Saving(), s.Plain)
