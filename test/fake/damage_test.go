@@ -92,7 +92,7 @@ func TestASilentOriginKeepsNobodyFromTheCache(t *testing.T) {
 			time.Sleep(10 * time.Second)
 			return nil, os.ErrDeadlineExceeded
 		}
-		defer time.Sleep(10 * time.Second) // for the last dial to end
+		defer time.Sleep(20 * time.Second) // for the last dial and its spares to end
 		began := time.Now()
 		a.start()
 		w.between("the seconds to start the proxy", time.Since(began).Seconds(), 0, 1.5)
