@@ -77,11 +77,14 @@ func TestMergeOnTheWire(t *testing.T) {
 
 func TestFivePercentLossOnBothTiers(t *testing.T) {
 	t.Parallel()
+	// On a busy machine, patches differ by a few hundred kilobytes between two runs. The loss has to outweigh that.
+	const length, prefix, rate = 30 * time.Second, 2 * time.Second, units.Rate(2e6)
 	library := t.TempDir()
-	saveClip(t, library, "v", 10*time.Second, 2e6)
+	saveClip(t, library, "v", length, rate)
 	together(t, schemes, func(t *testing.T, scheme string) {
 		run := func(faults func(*path)) (wan, lan units.Bytes) {
-			_, wan, lan = twoSites(t, library, faults, []string{"--scheme", scheme, "--prefix", "2s", "--threshold", "5s"}, "--viewers", "4", "--demand", "600")
+			flags := []string{"--scheme", scheme, "--prefix", prefix.String(), "--threshold", "5s"}
+			_, wan, lan = twoSites(t, library, faults, flags, "--viewers", "4", "--demand", "600")
 			return wan, lan
 		}
 		cleanWAN, cleanLAN := run(func(*path) {})
@@ -89,7 +92,7 @@ func TestFivePercentLossOnBothTiers(t *testing.T) {
 			p.host.drop("meta l4proto udp numgen random mod 100 < 5")
 			p.viewerHost.drop("meta l4proto udp numgen random mod 100 < 5")
 		})
-		lost := 0.05 * float64(units.Rate(2e6).In(8*time.Second)) // at the least, on each tier
+		lost := 0.05 * float64(rate.In(length-prefix)) // at the least, on each tier
 		t.Logf("repair added %.1f times the loss on the WAN, and %.1f on the LAN", float64(wan-cleanWAN)/lost, float64(lan-cleanLAN)/lost)
 		if float64(max(wan-cleanWAN, lan-cleanLAN)) > 3*lost {
 			t.Fail()
