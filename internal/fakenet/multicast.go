@@ -45,7 +45,10 @@ func (s sender) Send(to netip.AddrPort, burst []byte, size int) error {
 	s.link.Multicast.Add(int64(len(burst)))
 	s.link.net.mu.Lock()
 	defer s.link.net.mu.Unlock()
-	sent := tampered(slices.Collect(slices.Chunk(burst, size)), s.link.tamperAll)
+	sent := slices.Collect(slices.Chunk(burst, size))
+	if s.link.tamperAll != nil {
+		sent = tampered(sent, s.link.tamperAll)
+	}
 	for m := range s.link.members {
 		if m.channel.Group != to || m.channel.Source != s.source {
 			continue
@@ -72,10 +75,13 @@ func (s sender) Send(to netip.AddrPort, burst []byte, size int) error {
 	return nil
 }
 
-// tampered returns copies.
-func tampered(datagrams [][]byte, change func([]byte) []byte) (changed [][]byte) {
-	for _, datagram := range datagrams {
-		datagram = bytes.Clone(datagram)
+// tampered returns copies, since a receiver decrypts in place. They share one allocation, which is much faster.
+func tampered(datagrams [][]byte, change func([]byte) []byte) [][]byte {
+	changed := make([][]byte, 0, len(datagrams))
+	rest := bytes.Join(datagrams, nil)
+	for _, original := range datagrams {
+		datagram := slices.Clip(rest[:len(original)])
+		rest = rest[len(original):]
 		if change != nil {
 			datagram = change(datagram)
 		}

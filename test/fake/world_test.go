@@ -4,6 +4,7 @@ package fake
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"log/slog"
@@ -295,12 +296,25 @@ func (s *site) watch(id string, after float64) func() client.Report {
 		}
 		defer viewing.Close()
 		defer s.limitChannels(viewing)()
-		if got, err := io.ReadAll(viewing); err != nil || !bytes.Equal(got, want) {
-			s.Errorf("the viewer at %v s got %d bytes of %d, or the wrong ones: %v", after, len(got), len(want), err)
+		rest := expected(want)
+		if got, err := io.Copy(&rest, viewing); err != nil || len(rest) > 0 {
+			s.Errorf("the viewer at %v s got %d right bytes of %d: %v", after, got, len(want), err)
 		}
 		report = viewing.Report()
 	}()
 	return sync.OnceValue(func() client.Report { return <-done })
+}
+
+// expected is the bytes that are still to be written. Comparing them as they come spares each viewer a copy of the video.
+type expected []byte
+
+func (e *expected) Write(p []byte) (int, error) {
+	rest, found := bytes.CutPrefix(*e, p)
+	if !found {
+		return 0, errors.New("wrong bytes follow")
+	}
+	*e = rest
+	return len(p), nil
 }
 
 // limitChannels fails the test if the patch, or the stream with its repairs, ever runs faster than the play rate and
