@@ -1,0 +1,17 @@
+package fake
+
+import (
+	"os"
+
+	"golang.org/x/sys/unix"
+)
+
+// Hundreds of viewers write their buffers to temporary files, which takes a tenth of these tests' time on a disk. So the
+// files go to memory if that has ample room, unless TMPDIR names a place.
+func init() {
+	const memory, ample = "/dev/shm", 2 << 30
+	var system unix.Statfs_t
+	if os.Getenv("TMPDIR") == "" && unix.Statfs(memory, &system) == nil && system.Bavail*uint64(system.Bsize) >= ample {
+		_ = os.Setenv("TMPDIR", memory) // if that fails, the tests are only slower
+	}
+}
