@@ -417,7 +417,8 @@ func TestARefusedPublisherIsLogged(t *testing.T) {
 			}
 			time.Sleep(2 * time.Second)
 		}
-		if w.logged("the token is wrong") != 3 || w.logged("asked a publisher for its token") != 3 || w.logged("panic") > 0 {
+		if w.logged("refused a publisher") != 3 || w.logged("the token is wrong") != 3 ||
+			w.logged("asked a publisher for its token") != 3 || w.logged("panic") > 0 {
 			w.Error("the log is not as it should be")
 		}
 	})
