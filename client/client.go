@@ -46,14 +46,13 @@ func New(config Config) (*Client, error) {
 	}
 	receiver := multicast.NewReceiver(multicast.ReceiverConfig{Network: config.Network, Log: config.Log})
 	proxy, err := upstream.New(upstream.Config{
-		Role:       "proxy",
-		URL:        cmp.Or(config.Proxy, DefaultProxy),
-		Token:      config.Token,
-		TokenFlag:  "--token-file",
-		MayBeLossy: func() bool { return receiver.Lost() > 0 },
-		TLS:        config.TLS,
-		Dial:       config.Dial,
-		Log:        config.Log,
+		Role:      "proxy",
+		URL:       cmp.Or(config.Proxy, DefaultProxy),
+		Token:     config.Token,
+		TokenFlag: "--token-file",
+		TLS:       config.TLS,
+		Dial:      config.Dial,
+		Log:       config.Log,
 	})
 	if err != nil {
 		return nil, err

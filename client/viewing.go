@@ -42,6 +42,7 @@ type Options struct {
 type Viewing struct {
 	video    video.Manifest
 	proxy    *upstream.Daemon
+	source   *source
 	playback *receive.Playback
 	reader   io.Reader
 	file     *os.File // Options.File of a live event, which Wait copies the event into; otherwise nil
@@ -100,7 +101,7 @@ func (c *Client) play(ctx context.Context, config receive.PlaybackConfig, option
 		}
 	}()
 	v.stop = stop
-	config.Source, config.Log, config.File = c.proxy, c.config.Log, options.File
+	config.Log, config.File = c.config.Log, options.File
 	if m.Live {
 		v.file, config.File = options.File, nil
 		if err := c.follow(ctx, &config); err != nil {
@@ -108,7 +109,7 @@ func (c *Client) play(ctx context.Context, config receive.PlaybackConfig, option
 		}
 	}
 
-	request := wire.LeaseRequest{Version: m.Version, Unicast: options.NoMulticast, Reserve: true}
+	request := wire.LeaseRequest{Version: m.Version, Unicast: options.NoMulticast, Reserve: true, Quick: true}
 	config.Upstream = receive.Upstream{
 		Daemon:       func() *upstream.Daemon { return c.proxy },
 		Multicast:    c.receiver,
@@ -118,20 +119,22 @@ func (c *Client) play(ctx context.Context, config receive.PlaybackConfig, option
 		Width:        merge.MaxWidth,
 		MayAskParity: func() bool { return true },
 	}
+	var link linkPlan
 	if options.MaxBitsPerSecond > 0 {
-		link, err := planLink(m, units.Rate(options.MaxBitsPerSecond))
+		link, err = planLink(m, units.Rate(options.MaxBitsPerSecond))
 		if err != nil {
 			return nil, err
 		}
-		source := newThrottle(c.proxy, link)
-		config.Source, config.Throttled = source, true
+		config.Throttled = true
 		request.Unicast = request.Unicast || !link.stream
-		request.Reserve = link.reserve
+		request.Reserve, request.Quick = link.reserve, false
 		// Do without parity, and without an on-demand stream that is all on one group: other viewers determine their
 		// rates.
 		config.Upstream.OnDemand, config.Upstream.MayAskParity = false, nil
-		config.Upstream.Width, config.Upstream.Heard = link.bands, source.chargeMulticast
+		config.Upstream.Width = link.bands
 	}
+	v.source = c.newSource(link)
+	config.Source, config.Upstream.Heard = v.source, v.source.countMulticast
 
 	v.playback, err = receive.Play(ctx, config)
 	if err != nil {
@@ -236,6 +239,10 @@ func (v *Viewing) Wait() error {
 	}
 	return classify(v.playback.Wait())
 }
+
+// Notice returns a sentence that says why the video has to wait, or "" if it does not. A viewing that waits goes on by
+// itself. The sentence is also logged.
+func (v *Viewing) Notice() string { return v.source.Notice() }
 
 // Err returns why the viewing has failed, or nil if it has not.
 func (v *Viewing) Err() error { return classify(v.playback.Err()) }

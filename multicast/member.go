@@ -32,6 +32,7 @@ type member struct {
 	heard       bool // a packet has arrived since the last join
 	packet      rtp.Packet
 	lastDropLog time.Time
+	unwanted    map[uint32]*streamState // the streams that have no listener
 }
 
 // handlers holds the callbacks of one listener. parity may be nil.
@@ -176,9 +177,14 @@ func (m *member) deliver(batch Batch) {
 		index, f, ours := unpack(&m.packet, datagram)
 		stream := m.streams[m.packet.SSRC]
 		payload := m.packet.Payload
-		if !ours || stream == nil {
+		if !ours {
 			continue
 		}
+		if stream == nil {
+			lost += m.unwantedStream(m.packet.SSRC).recordSequence(m.packet.SequenceNumber)
+			continue
+		}
+		delete(m.unwanted, m.packet.SSRC)
 		if stream.cipher != nil {
 			decrypted, err := stream.cipher.DecryptRTP(datagram, datagram, &m.packet.Header)
 			if err != nil || len(decrypted) < headerSize {
@@ -194,6 +200,19 @@ func (m *member) deliver(batch Batch) {
 	m.receiver.received.Add(int64(received))
 	m.receiver.lost.Add(int64(lost))
 	g.flush()
+}
+
+// unwantedStream returns the state of a stream that has no listener. Its losses count too, since they show that the
+// channel brings more than the link carries.
+func (m *member) unwantedStream(ssrc uint32) *streamState {
+	const maxUnwanted = 1024
+	if m.unwanted[ssrc] == nil {
+		if m.unwanted == nil || len(m.unwanted) == maxUnwanted {
+			m.unwanted = make(map[uint32]*streamState)
+		}
+		m.unwanted[ssrc] = new(streamState)
+	}
+	return m.unwanted[ssrc]
 }
 
 func (m *member) countDrops(n int) {

@@ -45,7 +45,7 @@ func (r *Receiver) Received() int64 { return r.received.Load() }
 // Dropped returns how many datagrams were lost to full socket buffers. Only Linux reports this.
 func (r *Receiver) Dropped() int64 { return r.dropped.Load() }
 
-// Lost returns how many packets are missing from the streams that have listeners, judging by gaps in the RTP sequence
+// Lost returns how many packets are missing from the joined channels' streams, judging by gaps in the RTP sequence
 // numbers. The count decreases when a late packet arrives.
 func (r *Receiver) Lost() int64 { return r.lost.Load() }
 

@@ -1,6 +1,7 @@
 package multicast
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -11,9 +12,7 @@ const (
 	// A burst must fit in one UDP datagram to be segmented by the kernel.
 	maxBurstPackets = 65507 / (packetSize + srtpOverhead)
 	maxBurstTime    = 100 * time.Millisecond
-	// maxLag is how far behind schedule a run may fall before it skips ahead. By then, receivers have obtained the
-	// skipped data in another way.
-	maxLag = time.Second
+	defaultMaxLag   = time.Second
 	// dataPoll is the delay before a run retries a read that returned ErrNotReady.
 	dataPoll = 10 * time.Millisecond
 	// A stream starts while its first receiver is fetching the start of the file over TCP, which keeps the network's
@@ -24,7 +23,7 @@ const (
 	// A run that is more than farBehind late, for example after its host was paused, may send at catchUp times its
 	// rate. Otherwise every receiver would soon fetch its own copy.
 	farBehind = 150 * time.Millisecond
-	catchUp   = 3
+	catchUp   = 6
 )
 
 // run is a Run with its scheduling state.
@@ -116,7 +115,7 @@ type scratch struct {
 
 // send sends the next burst and returns the number of file bytes in it. It returns io.EOF with the last burst.
 func (r *run) send(now time.Time, buf *scratch) (int, error) {
-	if lag := now.Sub(r.nextDue()); lag > maxLag {
+	if lag, maxLag := now.Sub(r.nextDue()), cmp.Or(r.MaxLag, defaultMaxLag); lag > maxLag {
 		r.next += bytesIn(lag-maxLag, r.rate())
 	}
 	if r.next >= r.End {

@@ -40,6 +40,8 @@ type Run struct {
 	// Bytes before the offset FastEnd are sent at FastBitsPerSecond instead of BitsPerSecond. Default: there are none.
 	FastEnd           int64
 	FastBitsPerSecond int64
+	// MaxLag is how far the run may fall behind before it skips ahead. Default: one second.
+	MaxLag time.Duration
 	// Parity declares that Data holds parity for the file, not the file itself. A receiver delivers parity packets only
 	// through ListenWithParity.
 	Parity bool

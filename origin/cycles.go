@@ -91,7 +91,7 @@ func (cs *cycles) admit(r *http.Request, m video.Manifest, request wire.LeaseReq
 		listener := c.suffix.Listen(path, c.file)
 		detach = listener.Leave
 		grant.Lease.Stream = c.suffix.Describe(video.PacketsIn(prefix), path, now)
-		grant.Repair = listener.Repair
+		grant.Repair, grant.IsUnsent = listener.Repair, listener.IsUnsent
 	}
 	grant.Leave = func() {
 		detach()

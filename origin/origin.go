@@ -92,6 +92,7 @@ func (o *origin) wire() {
 	o.meter = &meter{model: config.model(), sent: o.sent, since: time.Now()}
 	o.sites = &sites{
 		scheme:  config.Scheme,
+		isFixed: config.Threshold != nil || config.Scheme == allocation.Merge && config.Prefix != nil,
 		catalog: o.sources.Catalog,
 		sender:  sender,
 		channel: channel,

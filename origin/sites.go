@@ -30,6 +30,7 @@ const (
 // sites tracks the proxies that report to the origin.
 type sites struct {
 	scheme  allocation.Scheme
+	isFixed bool // see wire.Directions.Fixed
 	catalog func() *video.Catalog
 	sender  *send.Sender
 	channel *send.Group // the group that every proxy must join; nil unless the scheme is baseline
@@ -58,7 +59,7 @@ func (ss *sites) report(r *http.Request, report wire.Report) (wire.Directions, e
 			"a report needs a proxy's name, of %d bytes at most, and its capacity", daemon.MaxName)
 	}
 	catalog := ss.catalog()
-	directions := wire.Directions{Scheme: ss.scheme, Catalog: catalog.Tag(), Events: catalog.Events()}
+	directions := wire.Directions{Scheme: ss.scheme, Catalog: catalog.Tag(), Events: catalog.Events(), Fixed: ss.isFixed}
 	var path multicast.Path
 	if ss.channel != nil {
 		// Without a multicast path the proxy gets no channel. The error is logged when the proxy asks for a suffix.

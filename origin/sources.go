@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net/http"
 	"path/filepath"
 	"slices"
 	"sync"
@@ -14,6 +15,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"patchcast/internal/daemon"
 	"patchcast/internal/disk"
 	"patchcast/internal/video"
 	"patchcast/internal/video/span"
@@ -186,6 +188,23 @@ func (s *sources) Hashes(ctx context.Context, m video.Manifest, p video.Page) (v
 
 func (s *sources) Start(ctx context.Context, m video.Manifest, at time.Duration) (units.Bytes, error) {
 	return s.of(m).Start(ctx, m, at)
+}
+
+// serveCurve answers a request for the curve of a video's bytes against play time.
+func (s *sources) serveCurve(w http.ResponseWriter, r *http.Request) error {
+	m, err := daemon.Version(s.Catalog(), video.Version(r.PathValue("version")))
+	if err != nil {
+		return err
+	}
+	stored, isStored := s.of(m).(*library.Library)
+	if !isStored {
+		return wire.Errorf(http.StatusNotFound, "a live event has no curve")
+	}
+	curve, err := stored.Curve(m)
+	if err != nil {
+		return err
+	}
+	return daemon.Reply(w, curve)
 }
 
 func (s *sources) Segments(ctx context.Context, m video.Manifest) (video.Segments, error) {

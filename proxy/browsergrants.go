@@ -26,8 +26,7 @@ type heldGrant struct {
 	release func()
 }
 
-func (g *heldGrant) isHeld() bool    { return g.release != nil }
-func (g *heldGrant) isRevoked() bool { return g.Revoked != nil && g.Revoked.Err() != nil }
+func (g *heldGrant) isHeld() bool { return g.release != nil }
 
 func (g *heldGrant) replace(by heldGrant) {
 	if g.isHeld() {
@@ -36,8 +35,8 @@ func (g *heldGrant) replace(by heldGrant) {
 	*g = by
 }
 
-// admit requests a new grant, and replaces into with it. After a refusal the old grant stays, so a revoked grant is
-// requested again at the next read. The caller must hold grantsLock, unless v is not yet shared.
+// admit requests a new grant, and replaces into with it. After a refusal the old grant stays. The
+// caller must hold grantsLock, unless v is not yet shared.
 func (v *browserViewing) admit(into *heldGrant, request wire.LeaseRequest, isFast bool) error {
 	viewer := admission.Viewer{Who: v.who, Video: v.video, Request: request, IsBrowser: true, IsFast: isFast}
 	grant, err := v.admission.Admit(v.open, viewer)
@@ -64,11 +63,12 @@ func (v *browserViewing) admitPaced(lead time.Duration) error {
 		OnDemand: true,
 		Bands:    merge.MaxWidth,
 		Reserve:  true,
+		Quick:    true,
 		Ahead:    wire.SecondsOf(lead),
-		Resume:   v.paced.isRevoked(),
 	}
 	v.mu.Lock()
 	fromStart, isFast := !v.paced.isHeld() && v.player.Start() == 0, v.player.IsFast()
+	request.Player = &wire.Player{Offset: v.player.Start(), Played: wire.SecondsOf(v.player.Played(time.Now()))}
 	if !fromStart {
 		request.From = max(1, v.player.Need().Next(time.Now()))
 	}
@@ -79,7 +79,7 @@ func (v *browserViewing) admitPaced(lead time.Duration) error {
 
 	v.mu.Lock()
 	if lease := v.paced.Lease; fromStart {
-		v.player.Begin(lease.Timing(v.video), lease.AllowedLead(lead), lease.ReserveTime(), time.Now())
+		v.player.Begin(lease.Timing(v.video), lease.AllowedLead(lead), lease.ReserveSchedule(), time.Now())
 	}
 	need := v.player.Need()
 	v.mu.Unlock()
@@ -112,9 +112,9 @@ func (v *browserViewing) followBands(g heldGrant, need schedule.Stream) {
 	}(update())
 }
 
-// renewGrants is called before the browser reads at offset at. It replaces any grant that has been revoked, or that no
-// longer suits the player's position or speed.
-func (v *browserViewing) renewGrants(ctx context.Context, at units.Bytes) (err error) {
+// renewGrants is called before the browser reads at offset at. It replaces a grant that no longer suits
+// the player's position or speed.
+func (v *browserViewing) renewGrants(ctx context.Context, at units.Bytes) error {
 	select {
 	case v.grantsLock <- struct{}{}:
 		defer func() { <-v.grantsLock }()
@@ -124,12 +124,9 @@ func (v *browserViewing) renewGrants(ctx context.Context, at units.Bytes) (err e
 	if v.open.Err() != nil {
 		return net.ErrClosed
 	}
-	if v.live.isRevoked() {
-		err = v.admit(&v.live, wire.LeaseRequest{Live: true, Resume: true}, false)
-	}
-	if err != nil || at >= v.liveFrom {
+	if at >= v.liveFrom {
 		v.paced.replace(heldGrant{})
-		return err
+		return nil
 	}
 
 	v.mu.Lock()
@@ -137,7 +134,7 @@ func (v *browserViewing) renewGrants(ctx context.Context, at units.Bytes) (err e
 	v.mu.Unlock()
 	now, g := time.Now(), &v.paced
 	changedSpeed := isFast != g.wasFast && g.stream.Packets.Empty() // only a cycle's stream suits any speed
-	isUnsuited := !g.isHeld() || g.isRevoked() || g.stream.IsOvertakenBy(need, now) || changedSpeed
+	isUnsuited := !g.isHeld() || g.stream.IsOvertakenBy(need, now) || changedSpeed
 	if isUnsuited && need.Next(now) < need.Packets.To {
 		return v.admitPaced(0)
 	}

@@ -12,6 +12,7 @@ import (
 	"patchcast/internal/schedule/wait"
 	"patchcast/internal/video/span"
 	"patchcast/internal/video/units"
+	"patchcast/internal/wire"
 	"patchcast/internal/wire/byterange"
 	"patchcast/internal/wire/upstream"
 )
@@ -47,7 +48,7 @@ func (v *browserViewing) Copy(ctx context.Context, w io.Writer, rest byterange.R
 			rest.From += out.written
 			// Stop retrying if the viewer has gone. Also stop if nothing has been sent within firstByteTimeout, since
 			// the viewer can then still get an HTTP error that gives the cause.
-			if out.err != nil || !out.begun && time.Since(began) > firstByteTimeout {
+			if out.err != nil || !out.begun && !wire.IsFull(err) && time.Since(began) > firstByteTimeout {
 				return nil //nolint:nilerr // this only stops the retrying
 			}
 			return err

@@ -113,7 +113,8 @@ func (v *browserViewing) begin(ctx context.Context, start watch.Start) error {
 		if start.Live || m.Rate.Time(v.liveFrom-start.Offset) < start.Lead {
 			v.liveFrom = min(v.liveFrom, start.Offset)
 		}
-		if err := v.admit(&v.live, wire.LeaseRequest{Live: true}, false); err != nil {
+		request := wire.LeaseRequest{Live: true, Player: &wire.Player{Offset: start.Offset}}
+		if err := v.admit(&v.live, request, false); err != nil {
 			return err
 		}
 	}
@@ -122,12 +123,15 @@ func (v *browserViewing) begin(ctx context.Context, start watch.Start) error {
 
 	// A player reads at scattered offsets while it opens a file or seeks. So admission is deferred for a viewing that
 	// begins in the middle, until it has played for a while. It is not deferred if it might end in a refusal.
-	mayBeRefused := v.link.IsLimited() && !v.link.Carries(m.Version)
+	mayBeRefused := v.link.IsCapped() && !v.link.Carries(m.Version)
 	if start.Offset < v.liveFrom && (v.player.Start() == 0 || mayBeRefused) {
 		return v.admitPaced(start.Lead)
 	}
 	return nil
 }
+
+// Notice implements watch.Viewing.
+func (v *browserViewing) Notice() string { return v.link.Notice(v.video.Version) }
 
 // Close implements watch.Viewing.
 func (v *browserViewing) Close() error {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"sync"
+	"time"
 
 	"patchcast/allocation"
 	"patchcast/internal/daemon"
@@ -23,10 +24,12 @@ type originLink struct {
 	origins   *origins.Origins
 	multicast *multicast.Receiver
 	budget    *budget.Link
+	channel   *baselineChannel
 	path      func(*upstream.Daemon) (multicast.Path, error) // returns the path on which to join an origin's groups
 
 	mu      sync.Mutex // mu guards the fields below.
 	scheme  allocation.Scheme
+	isFixed bool
 	failure error // of the last report that failed
 	up      bool
 }
@@ -51,6 +54,7 @@ func newOriginLink(config Config, server *daemon.Server) (*originLink, error) {
 	return &originLink{
 		origins:   all,
 		multicast: receiver,
+		channel:   newBaselineChannel(),
 		budget:    budget.New(budget.Config{Rate: rate, Origin: all, Multicast: receiver, Log: config.Log}),
 		path: func(d *upstream.Daemon) (multicast.Path, error) {
 			return d.Path(config.Network, config.OriginInterface)
@@ -65,10 +69,22 @@ func (o *originLink) upstream(m video.Manifest, request func() wire.LeaseRequest
 		Multicast:    o.multicast,
 		Path:         func() (multicast.Path, error) { return o.path(o.origins.Of(m)) },
 		Request:      request,
-		MayJoin:      o.budget.MayJoin,
-		MayAskParity: o.budget.HasCapacityForParity,
-		InStep:       true,
+		MayAskParity: func() bool { return true },
+		IsRelay:      true,
 	}
+}
+
+// hear puts a relay's groups under the control of the site's link.
+func (o *originLink) hear(heard budget.Multicasts) *budget.Group {
+	heard.Breaker = receive.NewBreaker()
+	switch scheme := o.Scheme(); {
+	case heard.IsLive:
+	case scheme == allocation.Baseline:
+		heard.Breaker = o.channel.breaker // all suffixes are on one group, so leaving helps only if all leave
+	case scheme == allocation.Unicast:
+		heard.Rate = func(time.Time) units.Rate { return 0 }
+	}
+	return o.budget.Hear(heard)
 }
 
 // Lease requests a lease on video m from the origin that serves it.
@@ -90,11 +106,18 @@ func (o *originLink) Scheme() allocation.Scheme {
 	return o.scheme
 }
 
-func (o *originLink) markUp(scheme allocation.Scheme) {
+// IsFixed reports whether the origin said that its schedule is fixed, when it last answered.
+func (o *originLink) IsFixed() bool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return o.isFixed
+}
+
+func (o *originLink) markUp(directions wire.Directions) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	o.up = true
-	o.scheme = scheme
+	o.scheme, o.isFixed = directions.Scheme, directions.Fixed
 }
 
 func (o *originLink) markDown(err error) {

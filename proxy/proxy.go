@@ -2,8 +2,8 @@
 //
 // It admits viewers to streams on its LAN (internal/admission), and serves their patches and repairs (clients.go). All
 // of that data comes from one block store (internal/store). internal/cache fills the store's disk with the start of
-// each video, and internal/relay receives the rest from the origin's streams. internal/budget keeps the total within
-// the capacity of the site's WAN link. Every second the proxy reports its demand to the origin, and follows the plan in
+// each video, and internal/relay receives the rest from the origin's streams. internal/budget shares the site's WAN
+// link among the viewers. Every second the proxy reports its demand to the origin, and follows the plan in
 // the response (reporter.go). While the origin is down, internal/origins fails over to a standby.
 //
 // For a viewer with no client, the proxy does what a client would (browsers.go).
@@ -109,13 +109,14 @@ type proxy struct {
 func (p *proxy) run(ctx context.Context, addr net.Addr) error {
 	tasks, running := errgroup.WithContext(ctx)
 	p.admission = admission.New(admission.Config{
-		Running: running,
-		Origin:  p.origin,
-		Link:    p.origin.budget,
-		Cache:   p.cache,
-		Sender:  p.sender,
-		Relay:   p.relayConfig,
-		Log:     p.config.Log,
+		Running:   running,
+		Origin:    p.origin,
+		Link:      p.origin.budget,
+		Cache:     p.cache,
+		HasMemory: p.config.MemoryBytes > 0,
+		Sender:    p.sender,
+		Relay:     p.relayConfig,
+		Log:       p.config.Log,
 	})
 	defer p.admission.Wait()
 	defer p.addRoutes().Close()
@@ -151,6 +152,10 @@ func (p *proxy) run(ctx context.Context, addr net.Addr) error {
 		return nil
 	})
 	tasks.Go(func() error {
+		p.origin.channel.run(running, p.origin, p.config.Log)
+		return nil
+	})
+	tasks.Go(func() error {
 		p.origin.origins.Run(running)
 		return nil
 	})
@@ -181,6 +186,7 @@ func (p *proxy) relayConfig(m video.Manifest) relay.Config {
 		Video:     m,
 		Cache:     p.cache,
 		Origin:    p.origin.upstream(m, request),
+		Hear:      p.origin.hear,
 		FetchTime: p.origin.budget.FetchTime,
 		Log:       p.config.Log,
 	}

@@ -28,7 +28,6 @@ type reporter struct {
 	session        originSession
 	primaryCatalog *video.Catalog // the last known catalog of the primary origin
 	hasPrimaryPlan bool
-	channel        baselineChannel
 	lastAccepted   time.Time // when the last report that the origin accepted was sent
 }
 
@@ -43,7 +42,6 @@ type originSession struct {
 
 // run reports until ctx ends. It calls ready, possibly more than once, when the proxy can begin to serve viewers.
 func (r *reporter) run(ctx context.Context, ready func()) error {
-	defer r.channel.close()
 	r.lastAccepted, r.primaryCatalog = time.Now(), r.cache.Catalog()
 	r.origin.origins.CheckStandbys(ctx)
 	r.refreshEvents()
@@ -134,7 +132,7 @@ func (r *reporter) report(ctx context.Context) error {
 		r.origin.markDown(err)
 		return err
 	}
-	r.origin.markUp(directions.Scheme)
+	r.origin.markUp(directions)
 	r.origin.origins.SetLibrary(r.session.Selection, r.session.library, directions.Events)
 	if !r.session.IsStandby {
 		r.primaryCatalog = r.session.library
@@ -144,7 +142,7 @@ func (r *reporter) report(ctx context.Context) error {
 			return fmt.Errorf("the origin's plan: %w", err)
 		}
 	}
-	r.channel.follow(r.origin, directions.Channel, r.log)
+	r.origin.channel.name(ctx, directions.Channel)
 	return nil
 }
 

@@ -24,7 +24,7 @@ func (p *proxy) addRoutes() *watch.Site {
 		FrameAncestors: p.frameAncestors,
 	})
 	p.server.HandleVideos(videos, site.Handle)
-	p.server.ObserveFetches(p.admission.Fetching)
+	p.server.SetUplink(p.origin.budget)
 	p.server.Handle("GET /watch", site.Handle)
 	p.server.Handle("GET /watch/{$}", site.Handle)
 	p.server.HandleFor(daemon.Link, "GET /watch/{id...}", site.Handle)
@@ -42,7 +42,7 @@ func (p *proxy) addRoutes() *watch.Site {
 	monitor.Handle(p.server, p.status, p.videos)
 	p.server.AddProbes(
 		daemon.Probe{Part: "its store", Run: func() { p.cache.Usage() }},
-		daemon.Probe{Part: "its budget", Run: func() { p.origin.budget.IsLimited() }},
+		daemon.Probe{Part: "its budget", Run: func() { p.origin.budget.IsBusy() }},
 		daemon.Probe{Part: "its choice of origin", Run: func() { p.origin.problem() }},
 		daemon.Probe{Part: "its table of streams", Run: p.admission.Ping},
 		daemon.Probe{Part: "its pacer", Run: p.sender.Ping},

@@ -2,7 +2,6 @@ package daemon
 
 import (
 	"cmp"
-	"context"
 	"encoding/json"
 	"io"
 	"math"
@@ -20,9 +19,8 @@ type Grant struct {
 	Lease wire.Lease
 	Term  time.Duration // default: wire.LeaseTerm
 	Leave func()
-	// Revoked, if set, ends the lease when it is cancelled. The lease's holder finds out at its next renewal, as it
-	// would after a restart of the daemon.
-	Revoked context.Context
+	// IsUnsent, if set, reports whether the stream has yet to send a packet.
+	IsUnsent func(video.Packet) bool
 	// Repair multicasts the ranges that the lease's holder has lost, or parity for them. It reports false if the ranges
 	// should be sent by unicast instead.
 	Repair func(ranges []byterange.Range, takesParity bool) bool
@@ -79,7 +77,7 @@ func (s *Server) HandleLeases(videos Videos, admit Admit) {
 		s.describe(&grant, cmp.Or(request.Proxy, Caller(r)), m, request)
 		s.reach.recordLease(parseAddr(r.RemoteAddr), grant.who, &grant.Lease)
 		granted := grant.Lease
-		granted.ID = s.startLease(&grant)
+		granted.ID = s.leases.Grant(&grant, grant.Term)
 		granted.Term = wire.SecondsOf(grant.Term)
 		return granted, nil
 	}
@@ -150,26 +148,8 @@ func (s *Server) Hold(grant *Grant, who string, m video.Manifest, request wire.L
 	s.describe(grant, who, m, request)
 	grant.releaseSlot = func() {}
 	grant.Term = math.MaxInt64
-	id := s.startLease(grant)
-	return func() { s.leases.Release(id) }
-}
-
-// startLease enters a grant in the lease table.
-func (s *Server) startLease(grant *Grant) wire.LeaseID {
-	if grant.Revoked == nil {
-		return s.leases.Grant(grant, grant.Term)
-	}
-	// Use a child context that ends with the lease. Otherwise every ended lease would leave its AfterFunc registered on
-	// Revoked for as long as the stream runs.
-	held, end := context.WithCancel(grant.Revoked)
-	release := grant.releaseSlot
-	grant.releaseSlot = func() {
-		release()
-		end()
-	}
 	id := s.leases.Grant(grant, grant.Term)
-	context.AfterFunc(held, func() { s.leases.Release(id) })
-	return id
+	return func() { s.leases.Release(id) }
 }
 
 // Leased returns the video version of each current lease.
@@ -184,37 +164,4 @@ func (s *Server) Leased() (versions []video.Version) {
 func Caller(r *http.Request) string {
 	host, _, _ := net.SplitHostPort(r.RemoteAddr)
 	return host
-}
-
-// maxRecent is the maximum size of a repair served from Grant.Recent, which is buffered in memory.
-const maxRecent = 2 << 20
-
-// repair tries to serve ranges from the stream of the lease that r names, and reports whether it handled the request.
-// It returns errResent if it answered by multicast.
-func (s *Server) repair(w io.Writer, r *http.Request, m video.Manifest, ranges []byterange.Range) (bool, error) {
-	id := r.Header.Get(wire.LeaseHeader)
-	if id == "" {
-		return false, nil
-	}
-	grant, ok := s.leases.Holder(wire.LeaseID(id))
-	switch {
-	case !ok || grant.video.Version != m.Version:
-		return false, nil
-	case grant.Repair != nil && grant.Repair(ranges, r.Header.Get(wire.ParityHeader) != ""):
-		return true, errResent
-	case grant.Recent == nil || byterange.Total(ranges) > maxRecent:
-		return false, nil
-	}
-
-	data := make([]byte, byterange.Total(ranges))
-	rest := data
-	for _, part := range ranges {
-		if n, _ := grant.Recent.ReadAt(rest[:part.Len()], int64(part.From)); n < int(part.Len()) {
-			return false, nil
-		}
-		rest = rest[part.Len():]
-	}
-	s.sent.Add(int64(len(data)))
-	_, err := w.Write(data)
-	return true, err
 }

@@ -22,7 +22,6 @@ import (
 	"time"
 
 	"patchcast/internal/daemon/quicktcp"
-	"patchcast/internal/video"
 	"patchcast/internal/wire"
 	"patchcast/internal/wire/byterange"
 )
@@ -57,7 +56,7 @@ type Server struct {
 	leases             leaseTable[*Grant]
 	warnUnmarked       sync.Once
 	handling           handlers
-	observeFetch       func(caller string, v video.Version) (done func()) // may be nil
+	link               Uplink // nil at an origin
 	health             health
 }
 

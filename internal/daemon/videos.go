@@ -130,8 +130,10 @@ func (s *Server) HandleVideos(videos Videos, watch Handler) {
 		if err != nil {
 			return err
 		}
-		if s.observeFetch != nil {
-			defer s.observeFetch(Caller(r), m.Version)()
+		if s.link != nil {
+			if notice := s.link.Notice(m.Version); notice != "" {
+				w.Header().Set(wire.NoticeHeader, notice)
+			}
 		}
 		s.markResponse(r)
 		return s.serveData(w, r, videos.Fetch, m, m.Size)
@@ -169,10 +171,22 @@ func (s *Server) HandleVideos(videos Videos, watch Handler) {
 	})
 }
 
-// ObserveFetches registers begin, which is called whenever a receiver starts a request for a version's data. The
-// function that begin returns is called when that request ends. ObserveFetches must be called before Run.
-func (s *Server) ObserveFetches(begin func(caller string, v video.Version) (done func())) {
-	s.observeFetch = begin
+// Uplink is the link over which a daemon gets its videos. It explains why a video is late.
+type Uplink interface {
+	// Notice returns a sentence for the viewers of a video who have to wait, or "" if none does.
+	Notice(video.Version) string
+	// WhyLate returns the error for a viewer whose stream is held up by the link, or nil if the link is not the cause.
+	WhyLate(video.Manifest) error
+}
+
+// SetUplink names the daemon's link. It must be called before Run.
+func (s *Server) SetUplink(link Uplink) { s.link = link }
+
+func (s *Server) whyLate(m video.Manifest) error {
+	if s.link == nil {
+		return nil
+	}
+	return s.link.WhyLate(m)
 }
 
 func (s *Server) serveData(

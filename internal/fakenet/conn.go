@@ -10,7 +10,8 @@ import (
 
 // Listen returns a listener for the given port on all of the host's addresses.
 func (h *Host) Listen(port uint16) net.Listener {
-	l := &listener{addr: netip.AddrPortFrom(h.addrs[0], port), conns: make(chan net.Conn), closed: make(chan struct{})}
+	l := &listener{host: h, addr: netip.AddrPortFrom(h.addrs[0], port)}
+	l.conns, l.closed = make(chan net.Conn), make(chan struct{})
 	l.close = sync.OnceFunc(func() { close(l.closed) })
 	h.net.mu.Lock()
 	defer h.net.mu.Unlock()
@@ -48,8 +49,8 @@ func (h *Host) Dial(ctx context.Context, _, address string) (net.Conn, error) {
 		return nil, err
 	}
 	select {
-	case l.conns <- conn{far, link, remote, local}:
-		return conn{near, link, local, remote}, nil
+	case l.conns <- conn{far, l.host, link, remote, local}:
+		return conn{near, h, link, local, remote}, nil
 	case <-l.closed:
 		err = refused
 	case <-ctx.Done():
@@ -72,6 +73,7 @@ func (h *Host) connect(ctx context.Context, link *Link) (near, far net.Conn, err
 }
 
 type listener struct {
+	host   *Host
 	addr   netip.AddrPort
 	conns  chan net.Conn
 	closed chan struct{}
@@ -96,6 +98,7 @@ func (l *listener) Close() error {
 
 type conn struct {
 	net.Conn
+	host          *Host
 	link          *Link
 	local, remote netip.AddrPort
 }
@@ -103,7 +106,13 @@ type conn struct {
 func (c conn) LocalAddr() net.Addr  { return net.TCPAddrFromAddrPort(c.local) }
 func (c conn) RemoteAddr() net.Addr { return net.TCPAddrFromAddrPort(c.remote) }
 
+func (c conn) Read(p []byte) (int, error) {
+	defer c.host.awaitResume()
+	return c.Conn.Read(p)
+}
+
 func (c conn) Write(p []byte) (int, error) {
+	c.host.awaitResume()
 	n, err := c.Conn.Write(p)
 	c.link.Unicast.Add(int64(n))
 	return n, err

@@ -97,6 +97,8 @@ type Host struct {
 	ports  atomic.Uint32
 	shaped map[*Link]*Port // guarded by net.mu
 
+	resumesAt atomic.Pointer[time.Time] // see Pause
+
 	// Heard counts the multicast bytes that reached the host.
 	Heard atomic.Int64
 }
@@ -111,6 +113,16 @@ func (n *Net) Host(links ...*Link) *Host {
 		h.addrs = append(h.addrs, netip.AddrFrom4([4]byte{10, 0, byte(l.index), l.hosts}))
 	}
 	return h
+}
+
+// Pause makes the host stand still for d, as a process does that is stopped or short of CPU. It sends and reads nothing,
+// and what arrives waits in its sockets. Its timers go on.
+func (h *Host) Pause(d time.Duration) { h.resumesAt.Store(new(time.Now().Add(d))) }
+
+func (h *Host) awaitResume() {
+	if at := h.resumesAt.Load(); at != nil {
+		time.Sleep(time.Until(*at))
+	}
 }
 
 // Addr returns the host's address on a link.

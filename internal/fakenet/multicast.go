@@ -11,7 +11,7 @@ import (
 
 // Open implements multicast.Network.
 func (h *Host) Open(path multicast.Path, _ int) (multicast.SendSocket, error) {
-	return sender{h.net.link(path), path.Addr}, nil
+	return sender{h, h.net.link(path), path.Addr}, nil
 }
 
 // Join implements multicast.Network.
@@ -26,7 +26,7 @@ func (h *Host) JoinAnySource(ch multicast.Channel) (multicast.ReceiveSocket, err
 
 func (h *Host) join(ch multicast.Channel, kind multicast.JoinKind) *member {
 	m := &member{
-		host: h, link: h.net.link(ch.Path), channel: ch, queue: make(chan [][]byte, 256), left: make(chan struct{}),
+		host: h, link: h.net.link(ch.Path), channel: ch, queue: make(chan [][]byte, 1024), left: make(chan struct{}),
 	}
 	h.net.mu.Lock()
 	defer h.net.mu.Unlock()
@@ -37,11 +37,13 @@ func (h *Host) join(ch multicast.Channel, kind multicast.JoinKind) *member {
 }
 
 type sender struct {
+	host   *Host
 	link   *Link
 	source netip.Addr
 }
 
 func (s sender) Send(to netip.AddrPort, burst []byte, size int) error {
+	s.host.awaitResume()
 	s.link.Multicast.Add(int64(len(burst)))
 	s.link.net.mu.Lock()
 	defer s.link.net.mu.Unlock()
@@ -117,6 +119,7 @@ func (m *member) Receive(deliver func(multicast.Batch)) error {
 	for {
 		select {
 		case datagrams := <-m.queue:
+			m.host.awaitResume()
 			deliver(multicast.Batch{Datagrams: datagrams})
 		case <-m.left:
 			return nil

@@ -8,8 +8,10 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"patchcast/internal/schedule"
 	"patchcast/internal/video"
 	"patchcast/internal/video/units"
+	"patchcast/internal/wire"
 	"patchcast/internal/wire/byterange"
 	"patchcast/internal/wire/upstream"
 )
@@ -20,9 +22,8 @@ const (
 	tick = 50 * time.Millisecond
 	// maxIdleTime is how long a fetcher sleeps when it has nothing scheduled. New work wakes it sooner.
 	maxIdleTime = time.Minute
-	// A request is late once it has taken lateAnswer longer than its bytes would take at upstream.MinFetchSpeed. The
+	// A request is late once it has taken upstream.StuckTime longer than its bytes take while a reserve is built. The
 	// fetcher then starts another request for the packets that have become due since, up to maxRequests at once.
-	lateAnswer  = 200 * time.Millisecond
 	maxRequests = 3
 )
 
@@ -125,7 +126,7 @@ func (f *fetcher) run(ctx context.Context) error {
 			defer func() { f.idle <- q }()
 			return f.fetchWithRetry(running, q, ranges)
 		})
-		timer.Reset(lateAnswer + f.receiver.config.Video.Rate.Time(byterange.Total(ranges))/upstream.MinFetchSpeed)
+		timer.Reset(upstream.StuckTime(0) + f.receiver.config.Video.Rate.Time(byterange.Total(ranges))/schedule.QuickSpeed)
 		select {
 		case <-ended:
 			timer.Reset(f.idleTime())
@@ -196,6 +197,7 @@ func (f *fetcher) fetchWithRetry(ctx context.Context, q *request, ranges []byter
 			return upstream.ErrNothingAsked
 		}
 		err := f.job.fetch(ctx, q, ranges)
+		isBrokenOff := err != nil && q.salvage() && !wire.Final(err)
 
 		r.mu.Lock()
 		q.pending = nil
@@ -204,6 +206,9 @@ func (f *fetcher) fetchWithRetry(ctx context.Context, q *request, ranges []byter
 			r.Wake() // more packets may be due, or another fetcher skipped packets that this request failed to get
 		}
 		ranges = nil
+		if isBrokenOff {
+			return nil // the daemon is there, and the next request will get the rest or learn why not
+		}
 		return err
 	})
 }

@@ -5,6 +5,7 @@ import (
 	"math/rand/v2"
 	"time"
 
+	"patchcast/internal/schedule/wait"
 	"patchcast/internal/video"
 	"patchcast/multicast"
 )
@@ -24,8 +25,8 @@ const (
 
 // silenceBackoff is the exponential backoff for lease requests while a stream is silent.
 type silenceBackoff struct {
-	retryAt   time.Time // zero while the stream is arriving
-	retryWait time.Duration
+	retryAt time.Time // zero while the stream is arriving
+	backoff wait.Backoff
 }
 
 // isTimeToRetry is called at each check of a silent stream, and reports whether to request a new lease. The first call
@@ -35,8 +36,10 @@ func (b *silenceBackoff) isTimeToRetry(now time.Time) bool {
 		return false
 	}
 	isFirstCheck := b.retryAt.IsZero()
-	b.retryWait = max(firstRetry, min(2*b.retryWait, maxRetry))
-	b.retryAt = now.Add(b.retryWait)
+	if isFirstCheck {
+		b.backoff = wait.Backoff{Min: firstRetry, Max: maxRetry}
+	}
+	b.retryAt = now.Add(b.backoff.Next())
 	return !isFirstCheck
 }
 
@@ -56,20 +59,20 @@ func (s *Subscription) untilCheck() time.Duration {
 	return checkInterval/2 + rand.N(checkInterval)
 }
 
-// check is the periodic health check. It leaves a stream that has ended or may no longer be joined, replaces a stream
+// check is the periodic health check. It leaves a stream that has ended, replaces a stream
 // that is too far behind, and tries to recover a stream that is silent.
 func (s *Subscription) check(ctx context.Context) {
+	if s.hasAll() {
+		s.drop()
+	}
 	if !s.current.hasStream() || s.next != nil {
 		return
 	}
 	switch silence, hears := s.receiver.streamHealth(); {
 	case s.streamIsOver():
-		s.drop()
+		s.leaveStream()
 	case !s.current.stream.Packets.Empty() && s.receiver.stream().Packets.Empty():
 		s.next = &nextLease{at: s.receiver.need()} // the receiver dropped the stream for lagging behind the deadlines
-	case !s.upstream.mayJoin():
-		s.planResume()
-		s.drop()
 	case hears:
 		s.backoff = silenceBackoff{}
 		s.current.lease.Daemon.NoteJoin(s.joinKind())
@@ -94,14 +97,17 @@ func (s *Subscription) pathChanged() bool {
 	return err == nil && path != s.current.groups.path
 }
 
-// streamIsOver reports whether the stream has nothing more to deliver. A long patch can outlast the stream, and needs
-// neither the group nor the lease.
+// hasAll reports whether the receiver has everything that it needs.
+func (s *Subscription) hasAll() bool {
+	return s.hasSteadyNeed() && s.receiver.hasAllFrom(s.receiver.need().Packets.From)
+}
+
+// streamIsOver reports whether a stream with a schedule has nothing more to deliver. A long patch can outlast it.
 func (s *Subscription) streamIsOver() bool {
 	if s.current.onDemand() {
-		return s.hasSteadyNeed() && s.receiver.hasAllFrom(s.receiver.need().Packets.From)
+		return false
 	}
-	if s.receiver.config.Video.Live { // a stream of the event's recorded part runs on into blocks received live
-		return s.receiver.hasAllFrom(s.current.stream.Packets.From)
-	}
-	return time.Since(s.current.stream.End()) > video.InHand
+	// A stream of an event's recorded part runs on into blocks that were received live.
+	hasEnded := s.receiver.config.Video.Live || time.Since(s.current.stream.End()) > video.InHand
+	return hasEnded && s.receiver.hasAllFrom(max(s.current.stream.Packets.From, s.receiver.floor()))
 }

@@ -68,7 +68,7 @@ func (r *Receiver) store(got packets, first video.Packet, data []byte, count *un
 		}
 		*count += at.Len()
 	}
-	if r.current.lease != nil {
+	if r.current.lease != nil && !r.isExcused() {
 		r.current.lease.Daemon.Count(wire.Tally{
 			Multicast: r.counts.Multicast - before.Multicast,
 			Repair:    r.counts.Repair - before.Repair,

@@ -7,6 +7,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"patchcast/internal/schedule"
 	"patchcast/internal/video"
 	"patchcast/internal/video/span"
 	"patchcast/internal/wire"
@@ -91,7 +92,7 @@ func (r *Receiver) schedulePending(pending []announced, grace time.Duration) []a
 			continue
 		}
 		due := a.at.Add(grace)
-		if r.silence > lateStream {
+		if r.isDeaf() {
 			due = a.at
 		}
 		for b := a.blocks.From; b < a.blocks.To; b++ {
@@ -104,7 +105,7 @@ func (r *Receiver) schedulePending(pending []announced, grace time.Duration) []a
 
 // closeToLive is how far behind the live edge a viewer may start and still fetch the whole gap at once, without a lease
 // for it.
-const closeToLive = 5 * time.Second
+const closeToLive = 3 * schedule.MaxInHand / 2
 
 // receiveLive receives a live event from the offset at which the playback joined it, until the event ends.
 func (p *Playback) receiveLive(ctx context.Context, subscription *Subscription) error {
@@ -137,6 +138,7 @@ func (p *Playback) joinLive(ctx context.Context, config PlaybackConfig) (*Subscr
 		request.Live = true
 		return request
 	}
+	from = p.guarded(from)
 	lease, err := from.Daemon().Lease(ctx, from.Request())
 	if err != nil {
 		return nil, err

@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"patchcast/internal/schedule"
 	"patchcast/internal/schedule/player"
 	"patchcast/internal/video"
 	"patchcast/internal/video/span"
@@ -25,6 +26,10 @@ type CheckedSource interface {
 	// Recheck reports to the source that block b failed its hash, and returns once the source has verified its own
 	// copy.
 	Recheck(ctx context.Context, m video.Manifest, b video.Block) error
+	// Totals returns what has arrived over the link to the source.
+	Totals() Totals
+	// Notice returns the source's explanation of why the video has to wait, or "" if it has given none.
+	Notice() string
 }
 
 // PlaybackConfig configures a Playback. Lead, File, Throttled, Edge and Live are optional, and the other fields are
@@ -59,6 +64,8 @@ type Playback struct {
 	// the rest. For a stored video, joined is the video's size and live is nil.
 	joined units.Bytes
 	live   *Receiver
+	// breakers has one breaker for each of the two receivers' subscriptions.
+	breakers []*Breaker
 
 	// mu guards the fields below.
 	mu              sync.Mutex
@@ -119,35 +126,52 @@ func Play(ctx context.Context, config PlaybackConfig) (*Playback, error) {
 		return nil, errors.Join(err, buffer.close())
 	}
 	ctx, p.stop = context.WithCancelCause(ctx)
-	go p.run(ctx, subscription, live)
+	go p.run(ctx, config, subscription, live)
 	return p, nil
 }
 
 func (p *Playback) receiverConfig(config PlaybackConfig) Config {
 	return Config{
-		Video:   p.video,
-		Store:   p.checker,
-		Source:  config.Source,
-		InOrder: config.Throttled,
-		Edge:    config.Edge,
-		Log:     config.Log,
+		Video:     p.video,
+		Store:     p.checker,
+		Source:    config.Source,
+		InOrder:   config.Throttled,
+		IsExcused: func() bool { return config.Source.Notice() != "" },
+		Edge:      config.Edge,
+		Log:       config.Log,
 	}
+}
+
+// guarded returns from with a breaker of its own, and with the player's position in each lease request.
+func (p *Playback) guarded(from Upstream) Upstream {
+	from.Breaker = NewBreaker()
+	p.breakers = append(p.breakers, from.Breaker)
+	request := from.Request
+	from.Request = func() wire.LeaseRequest {
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		r := request()
+		r.Player = &wire.Player{Offset: p.player.Start(), Played: wire.SecondsOf(p.player.Played(time.Now()))}
+		return r
+	}
+	return from
 }
 
 // subscribe creates p.receiver and takes a lease for it. A viewer who starts at or near a live edge needs no such
 // lease, and fetches the short gap instead.
 func (p *Playback) subscribe(ctx context.Context, config PlaybackConfig, from units.Bytes) (*Subscription, error) {
 	m := p.video
+	config.Upstream = p.guarded(config.Upstream)
 	receiving := p.receiverConfig(config)
 	receiving.Whole = span.Of(0, video.PacketsIn(p.joined))
-	start := func(timing video.Manifest, lead, reserve time.Duration) {
+	start := func(timing video.Manifest, lead time.Duration, reserve schedule.Reserve) {
 		p.player.Begin(timing, lead, reserve, time.Now())
 		receiving.Need = p.player.Need()
 		p.receiver = New(receiving)
 		p.receiver.skip(span.Of(receiving.Whole.To, m.Packets()))
 	}
 	if behind := m.Rate.Time(p.joined - from); m.Live && (config.Live || behind < closeToLive) {
-		start(m, max(0, behind), 0)
+		start(m, max(0, behind), schedule.Reserve{})
 		return p.receiver.standBy(config.Upstream), nil
 	}
 
@@ -159,7 +183,7 @@ func (p *Playback) subscribe(ctx context.Context, config PlaybackConfig, from un
 	if from == 0 {
 		lead = lease.AllowedLead(lead)
 	}
-	start(lease.Timing(m), lead, lease.ReserveTime())
+	start(lease.Timing(m), lead, lease.ReserveSchedule())
 	return p.receiver.Subscribe(config.Upstream, lease), nil
 }
 
@@ -175,7 +199,7 @@ func firstRequest(config PlaybackConfig, start units.Bytes) wire.LeaseRequest {
 	return request
 }
 
-func (p *Playback) run(ctx context.Context, subscription, live *Subscription) {
+func (p *Playback) run(ctx context.Context, config PlaybackConfig, subscription, live *Subscription) {
 	defer close(p.ended)
 	tasks, ctx := errgroup.WithContext(ctx)
 	tasks.Go(func() error { return p.receiver.Run(ctx) })
@@ -188,6 +212,7 @@ func (p *Playback) run(ctx context.Context, subscription, live *Subscription) {
 	var subscribed sync.WaitGroup
 	subscribed.Go(func() { subscription.Keep(ctx) })
 	subscribed.Go(func() { p.keepPace(ctx) })
+	subscribed.Go(func() { p.guardLink(ctx, config) })
 	p.buffer.fail(tasks.Wait())
 	subscribed.Wait()
 }

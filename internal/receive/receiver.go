@@ -64,6 +64,9 @@ type Config struct {
 	// Edge is set for a live event. Nothing past the live edge is fetched, and only a bounded number of multicast
 	// packets past it are stored.
 	Edge *video.Edge
+	// IsExcused reports whether the daemon has said that its own link holds up the video. A stream that is late for that
+	// reason says nothing about multicast. Default: never.
+	IsExcused func() bool
 	// Again, if set, is called when the stream starts to send a block that is already stored. Like Store's methods, it
 	// is called with the receiver's mutex held, and must not call the receiver.
 	Again func(video.Block)
@@ -104,6 +107,7 @@ type Receiver struct {
 	counts       Counts
 	arrivals     lastSecond
 	silence      time.Duration // how long the stream has been silent; reset once a packet arrives
+	deafAt       time.Time     // when the daemon last showed that the silent stream had gone out
 	fast         bool          // whether the player is playing faster than the play rate
 	finished     bool
 	storeErr     error
@@ -283,6 +287,8 @@ func (r *Receiver) ceiling() video.Packet {
 	has, _ := r.config.Edge.Now()
 	return r.config.Video.BlockPackets(has.To()).From
 }
+
+func (r *Receiver) isExcused() bool { return r.config.IsExcused != nil && r.config.IsExcused() }
 
 func (r *Receiver) floor() video.Packet {
 	if r.config.Floor == nil {

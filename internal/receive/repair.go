@@ -19,12 +19,9 @@ const (
 	// resendWait is how long a receiver waits for a multicast repair, after the daemon has replied that it sent one.
 	resendWait = 40 * time.Millisecond
 	// A receiver accepts multicast repairs for at most resendRounds rounds and resendTimeout, and then falls back to
-	// unicast. As long as each round delivers some packets, it continues up to maxRounds.
+	// unicast. It goes on for as long as each round delivers some packets.
 	resendRounds  = 3
 	resendTimeout = 120 * time.Millisecond
-	maxRounds     = 8
-	// A stream that has been silent for less than lateStream may just be running late, which its daemon can tell.
-	lateStream = time.Second
 	// logSilenceAfter is how long a stream must be silent before a warning is logged.
 	logSilenceAfter = 2 * time.Second
 )
@@ -59,13 +56,14 @@ func (j repairing) fetch(ctx context.Context, q *request, ranges []byterange.Ran
 	progressed := false
 	for round := 0; len(ranges) > 0; round++ {
 		missingBefore := byterange.Total(ranges)
-		acceptsMulticast := round < resendRounds && time.Since(began) < resendTimeout || progressed && round < maxRounds
-		repair, asked := j.prepare(q, round, acceptsMulticast)
+		acceptsMulticast := round < resendRounds && time.Since(began) < resendTimeout || progressed
+		repair, asked := j.prepare(q, acceptsMulticast)
 		if len(asked) == 0 {
 			return nil
 		}
 		err := r.config.Source.Repair(ctx, q, r.config.Video, repair, asked...)
 		if !errors.Is(err, upstream.ErrResent) {
+			j.recordAnswer(err)
 			return err
 		}
 
@@ -95,23 +93,39 @@ func (j repairing) suppressionDelay() time.Duration {
 
 // prepare narrows q to the packets that buffered parity cannot replace. It returns their byte ranges, and a wire.Repair
 // that says whether the daemon may reply by multicast or with parity. The zero wire.Repair asks for unicast.
-func (j repairing) prepare(q *request, round int, acceptsMulticast bool) (wire.Repair, []byterange.Range) {
+func (j repairing) prepare(q *request, acceptsMulticast bool) (wire.Repair, []byterange.Range) {
 	r := j.receiver
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	short, paritySuffices := r.shortfall(q.pending)
 	ranges := q.narrow(short)
 
-	// If the stream is not arriving, a multicast repair would not arrive either.
-	now := time.Now()
-	heard := r.reception.Hears(now) || round == 0 && r.reception.Unheard(now) < lateStream
-	if r.current.lease == nil || !heard || !acceptsMulticast {
+	if r.current.lease == nil || r.isDeaf() || !acceptsMulticast {
 		return wire.Repair{}, ranges
 	}
 	if r.mayAskParity != nil && !r.asksParity() {
 		return wire.Repair{}, ranges // the link has no spare bandwidth for more multicast
 	}
 	return wire.Repair{Lease: r.current.lease.ID, Parity: paritySuffices && r.asksParity()}, ranges
+}
+
+// recordAnswer draws a conclusion about a silent stream from the daemon's answer to a repair. A daemon whose stream is
+// late waits for the stream, or says that its link is full. If it sends the data instead, the stream has gone out and
+// has not arrived.
+func (j repairing) recordAnswer(err error) {
+	r := j.receiver
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if now := time.Now(); err == nil && !r.reception.Hears(now) && !r.isExcused() {
+		r.deafAt = now
+	}
+}
+
+// isDeaf reports whether the stream is known not to arrive, so that a multicast repair would not either. The caller
+// must hold mu.
+func (r *Receiver) isDeaf() bool {
+	now := time.Now()
+	return !r.deafAt.IsZero() && r.reception.Unheard(now) > now.Sub(r.deafAt)
 }
 
 // asksParity reports whether repairs may be requested as parity right now. The caller must hold mu.
@@ -122,7 +136,9 @@ func (r *Receiver) asksParity() bool { return r.mayAskParity != nil && r.mayAskP
 func (j repairing) logSilence(now time.Time) {
 	r := j.receiver
 	wasSilent := r.silence > logSilenceAfter
-	r.silence = max(r.silence, r.reception.Silent(now))
+	if !r.isExcused() {
+		r.silence = max(r.silence, r.reception.Silent(now))
+	}
 	if r.reception.Hears(now) {
 		r.silence = 0
 	}

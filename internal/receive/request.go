@@ -20,8 +20,10 @@ type request struct {
 	receiver *Receiver
 	count    *units.Bytes // the field of the receiver's Counts to which stored bytes are added
 
-	pending  []packets // the packets still to arrive; modified only with the receiver's mu held
-	gathered []byte    // the bytes received so far of the next chunk of pending[0]
+	assigned  time.Time
+	pending   []packets // the packets still to arrive; modified only with the receiver's mu held
+	gathered  []byte    // the bytes received so far of the next chunk of pending[0]
+	hasStored bool
 }
 
 // assign sets q's pending packets to the wanted packets that are at or after floor, missing, and not already in flight
@@ -29,8 +31,8 @@ type request struct {
 // mu.
 func (q *request) assign(wanted []packets, floor video.Packet) (ranges []byterange.Range) {
 	r := q.receiver
-	q.pending = nil
-	q.gathered = q.gathered[:0]
+	q.pending, q.assigned = nil, time.Now()
+	q.gathered, q.hasStored = q.gathered[:0], false
 	var inFlight span.Set[video.Packet]
 	for _, other := range r.requests {
 		for _, part := range other.pending {
@@ -105,13 +107,21 @@ func (q *request) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
+// salvage stores the whole packets of a response that has broken off, and reports whether it has brought any.
+func (q *request) salvage() bool {
+	if whole := video.Packet(units.Bytes(len(q.gathered)) / video.PacketSize); whole > 0 {
+		q.storeGathered(span.Of(q.pending[0].From, q.pending[0].From+whole))
+	}
+	return q.hasStored
+}
+
 func (q *request) storeGathered(got packets) {
 	r := q.receiver
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.store(got, got.From, q.gathered, q.count)
 	r.recoverAround(got)
-	q.gathered = q.gathered[:0]
+	q.gathered, q.hasStored = q.gathered[:0], true
 	q.pending[0].From = got.To
 	if q.pending[0].Empty() {
 		q.pending = q.pending[1:]

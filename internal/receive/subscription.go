@@ -30,15 +30,14 @@ type Upstream struct {
 	Width int
 	// Heard, if set, is called with the size of each batch of packets that arrives by multicast.
 	Heard func(units.Bytes)
-	// MayJoin reports whether groups may be joined. While it returns false, everything is fetched by unicast. Default:
-	// always true.
-	MayJoin func() bool
+	// Breaker, if set, keeps the receiver out of the groups while it is tripped.
+	Breaker *Breaker
 	// MayAskParity reports whether repairs may be requested as parity right now. Default: always false.
 	MayAskParity func() bool
-	// InStep declines a stream that would fall behind the receiver's deadlines. That happens when the deadlines build a
-	// reserve (an extra buffer) and the stream does not. Such a stream only costs a viewer its reserve, but it would
-	// leave a relay with nothing to send.
-	InStep bool
+	// IsRelay marks a proxy's subscription. A relay holds a lease only for the sake of a stream, whereas a viewer's
+	// lease also tells its proxy that it is watching. A relay declines a stream that builds less of a reserve than it
+	// needs: such a stream only costs a viewer its reserve, but it would leave a relay with nothing to send.
+	IsRelay bool
 }
 
 // LeaseRequest returns a lease request for the start of the video.
@@ -47,8 +46,6 @@ func (u Upstream) LeaseRequest() wire.LeaseRequest {
 	request.OnDemand, request.Bands = u.OnDemand, u.Width
 	return request
 }
-
-func (u Upstream) mayJoin() bool { return u.MayJoin == nil || u.MayJoin() }
 
 // Subscription manages a receiver's lease, and its membership of the stream's groups. It is not safe for concurrent
 // use.
@@ -59,6 +56,7 @@ type Subscription struct {
 
 	current       membership
 	next          *nextLease // nil unless a lease request is pending
+	afterBreak    *nextLease // where the receiver left its stream when the breaker tripped
 	loggedRefusal bool
 	backoff       silenceBackoff
 }
@@ -71,7 +69,7 @@ type membership struct {
 	bandPlan *BandPlan       // nil unless the receiver is a viewer on an on-demand stream
 }
 
-func (m membership) hasStream() bool { return m.lease != nil && m.lease.Stream != nil }
+func (m membership) hasStream() bool { return m.groups != nil }
 func (m membership) onDemand() bool  { return m.hasStream() && m.lease.Stream.OnDemand }
 
 func (m membership) end() {
@@ -85,9 +83,10 @@ func (m membership) end() {
 
 // nextLease is a pending lease request. Its at field gives the position in the video at which a stream is wanted.
 type nextLease struct {
-	at     schedule.Stream
-	resume bool      // whether the request replaces a stream that was lost
-	after  time.Time // the earliest time at which to send the request
+	at      schedule.Stream
+	resume  bool      // whether the request replaces a stream that was lost
+	unicast bool      // whether the lease is to have no stream
+	after   time.Time // the earliest time at which to send the request
 }
 
 // Subscribe makes the receiver follow the stream of a newly granted lease. If lease is nil, Keep requests one.
@@ -114,7 +113,10 @@ func (s *Subscription) Keep(ctx context.Context) {
 	defer s.drop()
 	var check <-chan time.Time
 	for {
-		if s.next != nil && s.upstream.mayJoin() && !time.Now().Before(s.next.after) {
+		isTripped, breakerChanged := s.upstream.Breaker.State()
+		s.followBreaker(isTripped)
+		mayAsk := !s.upstream.IsRelay || !isTripped
+		if s.next != nil && mayAsk && !time.Now().Before(s.next.after) {
 			s.requestLease(ctx)
 		}
 		var bandUpdate <-chan time.Time
@@ -134,11 +136,14 @@ func (s *Subscription) Keep(ctx context.Context) {
 			return
 		case <-s.receiver.resubscribe:
 			s.current.stream = schedule.Stream{} // so that planResume does not return to the old position
-			s.next, check = &nextLease{at: s.receiver.need()}, nil
+			s.next, s.afterBreak, check = &nextLease{at: s.receiver.need()}, nil, nil
+		case <-breakerChanged:
 		case <-lost:
 			s.log.Info("the stream was lost, as after a restart; asking for another", "of", s.current.lease.Daemon)
 			if s.current.hasStream() || !s.hasSteadyNeed() {
 				s.planResume()
+			} else {
+				s.leaveStream()
 			}
 			s.drop()
 			check = nil
@@ -148,6 +153,35 @@ func (s *Subscription) Keep(ctx context.Context) {
 			s.check(ctx)
 		}
 	}
+}
+
+// followBreaker leaves the stream if the breaker has tripped, and returns to it if the breaker has been reset.
+func (s *Subscription) followBreaker(isTripped bool) {
+	switch {
+	case isTripped && s.current.hasStream():
+		s.planResume()
+		s.afterBreak = s.next
+		s.leaveStream()
+	case !isTripped && s.afterBreak != nil:
+		s.next, s.afterBreak = s.afterBreak, nil
+	}
+}
+
+// leaveStream leaves the stream's groups at once. A relay gives up its lease, and a viewer plans to replace it with a
+// lease that has no stream. Either way the daemon stops a stream that nobody else receives, which matters where the
+// network floods multicast.
+func (s *Subscription) leaveStream() {
+	if s.upstream.IsRelay {
+		s.next = nil
+		s.drop()
+		return
+	}
+	s.receiver.follow(Upstream{}, membership{})
+	if s.current.groups != nil {
+		s.current.groups.close()
+	}
+	s.current = membership{lease: s.current.lease}
+	s.next = &nextLease{at: s.receiver.need(), resume: true, unicast: true}
 }
 
 // hasSteadyNeed reports whether the receiver has a schedule of deadlines (Config.Need). An on-demand relay has none,
@@ -164,7 +198,7 @@ const resumeDelay = time.Second
 func (s *Subscription) planResume() {
 	s.next = &nextLease{at: s.current.stream, resume: true}
 	untilStream := time.Until(s.current.stream.Start)
-	if s.current.stream.Packets.Empty() || s.upstream.InStep && untilStream > 0 {
+	if s.current.stream.Packets.Empty() || s.upstream.IsRelay && untilStream > 0 {
 		s.next.at = s.receiver.need() // a relay's need tracks its cycle, even while the cycle is still in the prefix
 	}
 	if untilStream > 2*resumeDelay {
@@ -189,11 +223,16 @@ func (s *Subscription) request(now time.Time) wire.LeaseRequest {
 // requestLease requests the pending lease. After a temporary failure the request stays pending, and Keep retries it.
 func (s *Subscription) requestLease(ctx context.Context) {
 	request := s.request(time.Now())
-	if s.hasSteadyNeed() && s.receiver.hasAllFrom(request.From) {
+	isPatchOnly := s.hasSteadyNeed() && s.receiver.hasAllFrom(request.From)
+	if s.hasAll() || isPatchOnly && s.upstream.IsRelay {
 		s.next = nil
 		s.drop()
 		return
 	}
+	if s.upstream.Breaker.IsTripped() && !s.next.unicast {
+		s.afterBreak = s.next
+	}
+	request.Unicast = request.Unicast || s.next.unicast || isPatchOnly || s.upstream.Breaker.IsTripped()
 
 	lease, err := s.upstream.Daemon().Lease(ctx, request)
 	if err == nil {
@@ -230,7 +269,7 @@ func (s *Subscription) join(lease *upstream.Lease) {
 		s.receiver.follow(Upstream{}, membership{})
 		return
 	}
-	if after, now := s.joinableAfter(lease), time.Now(); after.After(now) || !s.upstream.mayJoin() {
+	if after, now := s.joinableAfter(lease), time.Now(); after.After(now) || s.upstream.Breaker.IsTripped() {
 		s.decline()
 		s.planResume()
 		s.next.after = after
@@ -259,10 +298,11 @@ func (s *Subscription) join(lease *upstream.Lease) {
 }
 
 // joinableAfter returns the time from which a stream like that of lease would keep up with the receiver's deadlines. It
-// returns the zero time if the stream can be joined now. See Upstream.InStep.
+// returns the zero time if the stream can be joined now. See Upstream.IsRelay.
 func (s *Subscription) joinableAfter(lease *upstream.Lease) time.Time {
 	need := s.receiver.need()
-	if !s.upstream.InStep || lease.Stream.OnDemand || lease.Reserve > 0 || need.Fast.Until <= need.Packets.From {
+	keepsUp := schedule.FastFrom(s.receiver.config.Video, 0, lease.ReserveSchedule()).Rate >= need.Fast.Rate
+	if !s.upstream.IsRelay || lease.Stream.OnDemand || keepsUp || need.Fast.Until <= need.Packets.From {
 		return time.Time{}
 	}
 	return need.Due(need.Fast.Until)

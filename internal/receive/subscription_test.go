@@ -22,8 +22,10 @@ func TestSubscribeDoesNotWaitToGiveBackALease(t *testing.T) {
 			released.Store(true)
 		}}
 
+		breaker := NewBreaker()
+		breaker.Trip()
 		began := time.Now()
-		r.Subscribe(Upstream{MayJoin: func() bool { return false }}, lease)
+		r.Subscribe(Upstream{Breaker: breaker}, lease)
 		if waited := time.Since(began); waited > 0 {
 			t.Errorf("it waited for %v", waited)
 		}

@@ -31,7 +31,7 @@ type Cycle struct {
 	Opened    time.Time
 	Threshold time.Duration
 	Margins   Margins
-	Reserve   time.Duration // the extra buffered play time that the cycle's streams build up
+	Reserve   Reserve // what the cycle's streams build up
 }
 
 // maxAhead limits how far into the video a cycle may start. See [Cycle.Ahead].

@@ -31,7 +31,7 @@ func Fit(streams []Stream, from video.Packet, resume bool, now time.Time) int {
 
 // Resumed returns a cycle that reaches packet at at the time now. Its threshold is zero, so it admits no viewer who
 // starts from the beginning.
-func Resumed(m video.Manifest, at video.Packet, now time.Time, reserve time.Duration) Cycle {
+func Resumed(m video.Manifest, at video.Packet, now time.Time, reserve Reserve) Cycle {
 	c := Cycle{Video: m, Opened: now, Margins: RealMargins(), Reserve: reserve}
 	c.Opened = now.Add(-c.Playing().Due(at).Sub(now))
 	return c
@@ -43,7 +43,7 @@ func (s Stream) Trails(need Stream, p video.Packet) bool {
 	if s.Packets.Empty() || need.Packets.Empty() {
 		return false
 	}
-	return s.Due(p).Sub(need.Due(p).Add(need.Gain(p))) > 2*maxLag
+	return s.Due(p).Sub(need.Due(p).Add(need.Reserved(p))) > 2*maxLag
 }
 
 // IsOvertakenBy reports whether the receiver's schedule has caught up with s, and is now too far ahead to use it. This

@@ -18,7 +18,9 @@ var epoch = time.Date(2000, 1, 1, 0, 0, 0, 0, time.UTC)
 
 func testVideo(length time.Duration, rate units.Rate) video.Manifest {
 	size := rate.In(length)
-	return video.Manifest{Size: size, Rate: rate, Head: min(size, rate.In(video.InHand)), BlockSize: video.BlockSizeFor(rate)}
+	return video.Manifest{
+		Size: size, Seconds: length.Seconds(), Rate: rate, Head: min(size, rate.In(video.InHand)), BlockSize: video.BlockSizeFor(rate),
+	}
 }
 
 func drawDuration(t *rapid.T, label string, lo, hi time.Duration) time.Duration {

@@ -17,8 +17,8 @@ const (
 	Reorder = 40 * time.Millisecond
 	// silenceTimeout is how long past its due time a packet is awaited if no later packet has arrived either.
 	silenceTimeout = 300 * time.Millisecond
-	// lagTimeout is how far a stream that is still arriving may fall behind the receiver's deadlines, before its
-	// packets are fetched.
+	// lagTimeout is how far a stream that is still arriving may fall behind the receiver's deadlines, beyond
+	// using up the reserve, before its packets are fetched.
 	lagTimeout = 400 * time.Millisecond
 )
 
@@ -161,7 +161,7 @@ func (r *Reception) Overdue(now time.Time) []span.Span[video.Packet] {
 
 	late := r.stream.Next(now.Add(-silenceTimeout))
 	if r.Hears(now) {
-		late = min(late, r.need.Next(now.Add(-lagTimeout)))
+		late = min(late, r.need.Next(now.Add(-lagTimeout-r.need.Reserved(r.frontier))))
 	}
 	if late > max(r.frontier, r.stream.Packets.From) {
 		// Round up to whole blocks. This keeps requests few when multicast has failed, and makes up for the timeout.

@@ -11,29 +11,37 @@ import (
 	"patchcast/internal/video/units"
 )
 
-func TestTheReserveIsASixtiethAndTenSecondsAtMost(t *testing.T) {
-	for length, inHand := range map[time.Duration]time.Duration{
-		20 * time.Second: video.InHand,
-		70 * time.Second: video.InHand,
-		5 * time.Minute:  5 * time.Second,
-		2 * time.Hour:    10 * time.Second,
+func TestTheReserveGrowsWithTheVideo(t *testing.T) {
+	const s = time.Second
+	for length, want := range map[time.Duration]struct{ quick, slow time.Duration }{
+		20 * s:          {s, s},
+		40 * s:          {5 * s, s},
+		70 * s:          {10 * s, s},
+		5 * time.Minute: {10 * s, 5 * s},
+		2 * time.Hour:   {10 * s, 10 * s},
 	} {
-		if got := video.InHand + ReserveFor(testVideo(length, 2e6)); got != inHand {
-			t.Errorf("a video of %v comes to have %v in hand; want %v", length, got, inHand)
+		m := testVideo(length, 2e6)
+		quick, slow := video.InHand+QuickReserve(m).Extra, video.InHand+SlowReserve(m).Extra
+		if quick != want.quick || slow != want.slow {
+			t.Errorf("a video of %v comes to have %v in hand, or %v slowly; want %v", length, quick, slow, want)
 		}
 	}
 }
 
-func TestAReserveIsBuiltInAMinuteAndThenKept(t *testing.T) {
+func drawReserve(t *rapid.T, m video.Manifest) Reserve {
+	return rapid.SampledFrom([]Reserve{QuickReserve(m), SlowReserve(m)}).Draw(t, "reserve")
+}
+
+func TestAReserveIsBuiltSteadilyAndThenKept(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		m := testVideo(drawDuration(t, "length", 3*time.Minute, time.Hour), units.Rate(rapid.Int64Range(5e5, 5e7).Draw(t, "rate")))
 		from := m.RoundDown(m.Rate.In(drawDuration(t, "start", 0, time.Minute)))
-		reserve := ReserveFor(m)
+		reserve := drawReserve(t, m)
 		plain, reserving := PlayingFrom(m, from, epoch), Reserving(m, from, epoch, reserve)
 
 		after := drawDuration(t, "after", 0, 100*time.Second)
 		gained := m.Rate.Time((reserving.Next(epoch.Add(after)) - plain.Next(epoch.Add(after))).Offset())
-		want := time.Duration(float64(reserve) * min(1, after.Seconds()/BuildUp.Seconds()))
+		want := time.Duration(float64(reserve.Extra) * min(1, after.Seconds()/reserve.BuildUp.Seconds()))
 		if (gained - want).Abs() > 3*m.Rate.Time(video.PacketSize) {
 			t.Fatalf("after %v the gain is %v; want %v", after, gained, want)
 		}
@@ -43,7 +51,7 @@ func TestAReserveIsBuiltInAMinuteAndThenKept(t *testing.T) {
 func TestStepsStayWithinHalfABlockOfTheNeed(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		m := testVideo(drawDuration(t, "length", time.Minute, 12*time.Minute), 2e6)
-		need, lasts := Reserving(m, 0, epoch, ReserveFor(m)), m.Rate.Time(m.BlockSize)
+		need, lasts := Reserving(m, 0, epoch, drawReserve(t, m)), m.Rate.Time(m.BlockSize)
 		next := video.Block(rapid.IntRange(0, 200).Draw(t, "first"))
 		for _, s := range InSteps(m, need, span.Of(next, m.Blocks())) {
 			for b := s.Blocks.From; b < s.Blocks.To; b++ {

@@ -62,6 +62,18 @@ func (s Stream) Next(t time.Time) video.Packet {
 	return min(from+video.PacketsIn(max(0, rate.In(t.Sub(start)))), s.Packets.To)
 }
 
+// RateAt returns the rate of the stream at t, which is zero before its start and after its end.
+func (s Stream) RateAt(t time.Time) units.Rate {
+	switch next := s.Next(t); {
+	case t.Before(s.Start) || next == s.Packets.To:
+		return 0
+	case next < s.Fast.Until:
+		return s.Fast.Rate
+	default:
+		return s.Rate
+	}
+}
+
 // From returns the part of the stream from packet p on.
 func (s Stream) From(p video.Packet) Stream {
 	p = min(p, s.Packets.To)

@@ -87,6 +87,18 @@ func (m *member) repair(ranges []byterange.Range, takesParity bool) bool {
 	return true
 }
 
+// isUnsent reports whether packet p has yet to be sent, in a band that the member listens to.
+func (m *member) isUnsent(p video.Packet) bool {
+	mg := m.merger
+	for listener := range m.byListener([]byterange.Range{mg.video.PacketBytes(span.Of(p, p+1))}) {
+		mg.mu.Lock()
+		at, isBooked := mg.scheduler.ScheduledAt(mg.video.BlockAt(p.Offset()))
+		mg.mu.Unlock()
+		return listener != nil && (isBooked && at <= mg.now() || listener.IsUnsent(p))
+	}
+	return false
+}
+
 // byListener splits ranges by band, and maps the member's Listener for each band to that band's parts. Parts in bands
 // that the member does not listen to are under the nil key.
 func (m *member) byListener(ranges []byterange.Range) map[*Listener][]byterange.Range {

@@ -117,6 +117,7 @@ func (mg *Merger) push(to *Stream, blocks merge.Blocks, rate units.Rate) {
 		End:           int64(mg.video.PacketBytes(run).To),
 		Start:         time.Now(),
 		BitsPerSecond: int64(rate),
+		MaxLag:        schedule.MaxInHand,
 	})
 }
 
@@ -159,22 +160,4 @@ func (mg *Merger) Outlook() Outlook {
 		outlook.Upcoming = append(outlook.Upcoming, Upcoming{Block: d.Block, Due: mg.began.Add(d.At)})
 	}
 	return outlook
-}
-
-// Wanted returns the runs of blocks that will be sent, limited to runs that begin at or before by. hasWants is false if
-// no member has sent its wants yet.
-func (mg *Merger) Wanted(by time.Time) (runs []schedule.Steady, hasWants bool) {
-	mg.mu.Lock()
-	defer mg.mu.Unlock()
-	for _, run := range mg.scheduler.Forecast(by.Sub(mg.began)) {
-		runs = append(runs, schedule.Steady{Blocks: run.Blocks, Due: mg.began.Add(run.Due)})
-	}
-	return runs, !mg.newest.IsZero()
-}
-
-// Idle returns the blocks that no member is waiting for.
-func (mg *Merger) Idle() []merge.Blocks {
-	mg.mu.Lock()
-	defer mg.mu.Unlock()
-	return mg.scheduler.Idle()
 }

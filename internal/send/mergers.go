@@ -94,9 +94,10 @@ func (ms *Mergers) Admit(
 			defer ms.mu.Unlock()
 			ms.leave(joined)
 		},
-		Repair: joined.repair,
-		Recent: mg.blocks,
-		Want:   joined.want,
+		Repair:   joined.repair,
+		IsUnsent: joined.isUnsent,
+		Recent:   mg.blocks,
+		Want:     joined.want,
 	}, nil
 }
 

@@ -81,6 +81,14 @@ type Listener struct {
 	lastAsked time.Time
 }
 
+// IsUnsent reports whether the stream has yet to send packet p.
+func (l *Listener) IsUnsent(p video.Packet) bool {
+	r := l.stream.repairs
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.unsent.Covers(span.Of(p, p+1))
+}
+
 // Repair multicasts a repair for ranges that the listener is missing, so that other listeners benefit too. It sends
 // parity if takesParity is set and parity suits the loss, and otherwise retransmits the packets. It returns false if
 // the listener should fetch the ranges by unicast instead, for example because it is the only listener, the data is no
@@ -97,7 +105,7 @@ func (l *Listener) Repair(ranges []byterange.Range, takesParity bool) bool {
 	alone := l.stream.Listeners() < 2
 
 	var again span.Set[video.Packet]
-	repaired, outage := !alone, false
+	repaired, outage := true, false
 	for _, loss := range r.lossesOf(ranges) {
 		sent := r.sentStripe(loss.stripe)
 		switch {
@@ -105,8 +113,9 @@ func (l *Listener) Repair(ranges []byterange.Range, takesParity bool) bool {
 			// The stream was running late, and the request crossed this stripe in transit.
 		case sent != nil && !loss.isMajority() && takesParity:
 			r.recordLoss(sent, l, loss.count, alone)
-			repaired = repaired && r.answerWithParity(sent, l, loss.count, now)
+			repaired = repaired && !alone && r.answerWithParity(sent, l, loss.count, now)
 		default:
+			repaired = repaired && !alone
 			outage = outage || loss.isMajority()
 			for _, part := range loss.packets {
 				again.Add(part)

@@ -2,6 +2,7 @@ package send
 
 import (
 	"io"
+	"math"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -66,6 +67,7 @@ func (g *Group) start(m video.Manifest, plan schedule.Stream, data io.ReaderAt, 
 			BitsPerSecond:     int64(plan.Rate),
 			FastEnd:           int64(plan.Fast.Until.Offset()),
 			FastBitsPerSecond: int64(plan.Fast.Rate),
+			MaxLag:            math.MaxInt64, // listeners wait for late packets, so that each is sent once
 		},
 		MPEGTS:  m.CleanTS,
 		Encrypt: sender.config.Encrypt,

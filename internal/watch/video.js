@@ -58,13 +58,24 @@ function share(button, time) {
   copy(button, `${proxy}/watch/${about.path}${String(query) && `?${query}`}`);
 }
 
+// explainWait shows the server's reason for a wait, and removes it when the wait is over. It leaves other notices alone.
+let explained = "";
+function explainWait(why) {
+  const text = why ? `${why[0].toUpperCase()}${why.slice(1)}.` : "";
+  if (text || $("#notice p").textContent === explained) notice(text);
+  explained = text;
+}
+
 // sendReport posts the playback speed to the server, which otherwise could not distinguish fast playback from reading
-// ahead. For a live event, the reply has the current length.
+// ahead. The reply says why the video waits if it does, and for a live event it has the current length.
 async function sendReport(gone = false) {
   const speed = video.paused ? 0 : video.playbackRate;
   const answer = await fetch(route("pace"), { method: "POST", body: JSON.stringify({ speed, gone }), keepalive: gone }).catch(() => null);
-  if (!answer?.ok || !about.live) return;
-  Object.assign(about, await answer.json());
+  if (!answer?.ok) return;
+  const { notice: why, ...length } = await answer.json();
+  explainWait(why);
+  if (!about.live) return;
+  Object.assign(about, length);
   feed?.setLength(about.seconds, about.live);
   $("h1 mark").hidden = !about.live;
   showButtons();
@@ -168,7 +179,7 @@ if (about.waiting) {
 } else {
   begin(startTime());
   chooseSubtitles();
-  for (const change of ["ratechange", "playing", "pause", "seeked"]) video.addEventListener(change, () => sendReport());
+  for (const change of ["ratechange", "playing", "waiting", "pause", "seeked"]) video.addEventListener(change, () => sendReport());
   for (const change of ["timeupdate", "seeked", "pause", "ended"]) video.addEventListener(change, () => (resumePosition.save(), showButtons()));
   addEventListener("pagehide", () => sendReport(true));
   addEventListener("keydown", onKeyDown);

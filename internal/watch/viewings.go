@@ -158,8 +158,9 @@ type report struct {
 }
 
 // applyReport sets the reported speed on all of who's viewings. It keeps the viewing that is active or was used last,
-// and ends the other idle viewings. If the page is gone, it ends every idle viewing.
-func (vs *viewings) applyReport(who viewer, state report) {
+// and ends the other idle viewings. If the page is gone, it ends every idle viewing. It returns the notice of the
+// viewing that it has kept.
+func (vs *viewings) applyReport(who viewer, state report) (notice string) {
 	vs.mu.Lock()
 	defer vs.mu.Unlock()
 	all := slices.Clone(vs.byViewer[who])
@@ -174,7 +175,9 @@ func (vs *viewings) applyReport(who viewer, state report) {
 			vs.expireAfter(v, pageIdleTimeout)
 		}
 		v.SetSpeed(state.Speed)
+		notice = cmp.Or(notice, v.Notice())
 	}
+	return notice
 }
 
 func (vs *viewings) close() {
@@ -189,16 +192,18 @@ func (vs *viewings) close() {
 	vs.closing.Wait()
 }
 
-// pace handles a watch page's report, and replies with the video's current length.
+// pace handles a watch page's report, and replies with the video's current length, and why it waits if it does.
 func (s *Site) pace(w http.ResponseWriter, r *http.Request, m video.Manifest) error {
-	type length struct {
+	type reply struct {
 		Seconds float64 `json:"seconds"`
 		Live    bool    `json:"live"`
+		Notice  string  `json:"notice,omitempty"`
 	}
-	return daemon.Exchange(1024, func(r *http.Request, state report) (length, error) {
+	return daemon.Exchange(1024, func(r *http.Request, state report) (reply, error) {
+		answer := reply{Seconds: m.Seconds, Live: m.Live}
 		if who := viewerOf(r, m); who.named {
-			s.viewings.applyReport(who, state)
+			answer.Notice = s.viewings.applyReport(who, state)
 		}
-		return length{Seconds: m.Seconds, Live: m.Live}, nil
+		return answer, nil
 	})(w, r)
 }

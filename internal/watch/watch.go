@@ -51,6 +51,8 @@ type Viewing interface {
 	Copy(ctx context.Context, w io.Writer, part byterange.Range) error
 	// SetSpeed sets the playback speed: 1 is normal speed, and 0 is paused.
 	SetSpeed(float64)
+	// Notice returns a sentence that says why the video has to wait, or "" if it does not.
+	Notice() string
 	Close() error
 }
 

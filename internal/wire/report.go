@@ -73,6 +73,8 @@ type Directions struct {
 	Plan    *Plan             `json:"plan,omitempty"`     // nil if the proxy already has the current plan
 	ListAll bool              `json:"list_all,omitempty"` // asks for HeldAll in the next report
 	Events  []video.Manifest  `json:"events,omitempty"`   // the live events, which the catalog omits
+	// Fixed means that the operator has fixed the schedule, with --threshold or, under merge, with --prefix.
+	Fixed bool `json:"fixed,omitempty"`
 }
 
 // Plan is one proxy's part of a plan.

@@ -151,25 +151,37 @@ type ProxyStatus struct {
 
 // WAN is the state of a site's WAN link. Rates include packet headers.
 type WAN struct {
-	Budget    units.Rate `json:"budget_bits_per_second"` // zero if not configured and the link was not recently full
+	// Budget is the proxy's --wan-rate. Without that, it is what the link carries while it is short, and Learned is then
+	// set. Otherwise it is zero.
+	Budget    units.Rate `json:"budget_bits_per_second"`
 	Learned   bool       `json:"learned"`
-	Used      units.Rate `json:"used_bits_per_second"`    // over the last two seconds
-	Claimed   units.Rate `json:"claimed_bits_per_second"` // by running streams and patches
-	Loss      float64    `json:"loss"`                    // the fraction of multicast lost in the last ten seconds
+	Used      units.Rate `json:"used_bits_per_second"`    // over about the last second
+	Claimed   units.Rate `json:"claimed_bits_per_second"` // what the viewers need
+	Loss      float64    `json:"loss"`                    // the fraction of multicast lost in about the last second
 	RoundTrip Seconds    `json:"round_trip_seconds"`
 	Refused   int64      `json:"refused"` // viewers refused since the proxy started
-	Stopped   int64      `json:"stopped"` // streams stopped since the proxy started
-	// LeftGroups means that the origin's multicast exceeded the budget, so the proxy has left the origin's groups and
-	// fetches by unicast for now.
+	Stopped   int64      `json:"stopped"` // the times that a viewer has had to wait, since the proxy started
+	// LeftGroups means that the proxy has left some of the origin's groups, and fetches their videos for now.
 	LeftGroups bool `json:"left_groups"`
+	// ShortFor is how long the link has been bringing less than the site needs. It is zero if the link has room.
+	ShortFor     Seconds   `json:"short_seconds,omitempty"`
+	WaitingCount int       `json:"waiting_count,omitempty"`
+	Waiting      []Waiting `json:"waiting,omitempty"` // the first few of them
 }
 
-// TurnedAway describes a viewer who was refused or stopped because the site's WAN link was full.
+// Waiting describes a viewer whose video has run out, because of the site's WAN link.
+type Waiting struct {
+	Who   string  `json:"who"`
+	Video string  `json:"video"`
+	For   Seconds `json:"seconds"`
+}
+
+// TurnedAway describes a viewer who was refused because the site's WAN link was full.
 type TurnedAway struct {
 	Who     string  `json:"who"`
 	Video   string  `json:"video"`
 	Ago     Seconds `json:"ago_seconds"`
-	Stopped bool    `json:"stopped"` // stopped during playback, rather than refused at the start
+	Stopped bool    `json:"stopped"` // set only by older proxies, which stopped viewers during playback
 }
 
 // Received counts the video that a proxy has received from the origin since it started.

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"patchcast/internal/schedule"
+	"patchcast/internal/schedule/player"
 	"patchcast/internal/video"
 	"patchcast/internal/video/span"
 	"patchcast/internal/video/units"
@@ -57,6 +58,10 @@ type LeaseRequest struct {
 	// Reserve means that the caller can receive a stream that starts faster than the play rate, to build a reserve
 	// (extra buffered video).
 	Reserve bool `json:"reserve,omitempty"`
+	// Quick means that the caller can also receive a stream that builds its reserve within seconds.
+	Quick bool `json:"quick_reserve,omitempty"`
+	// Player, if set, says where the caller's player is. It tells a proxy how urgent the caller's fetches are.
+	Player *Player `json:"player,omitempty"`
 	// Ahead is how much play time, beyond the head, a caller that starts at the beginning fetches immediately. A cycle
 	// that is opened for this caller runs earlier by that much.
 	Ahead Seconds `json:"ahead_seconds,omitempty"`
@@ -64,17 +69,29 @@ type LeaseRequest struct {
 	Live bool `json:"live,omitempty"`
 }
 
+// Player is the position of a player, which started at the byte Offset and has played for Played since.
+type Player struct {
+	Offset units.Bytes `json:"offset"`
+	Played Seconds     `json:"played_seconds"`
+}
+
 // ReserveFor returns the reserve (extra buffered play time) that a new stream of m should build for this request.
-func (r LeaseRequest) ReserveFor(m video.Manifest) time.Duration {
-	if !r.Reserve {
-		return 0
+func (r LeaseRequest) ReserveFor(m video.Manifest) schedule.Reserve {
+	switch {
+	case !r.Reserve:
+		return schedule.Reserve{}
+	case r.Quick:
+		return schedule.QuickReserve(m)
+	default:
+		return schedule.SlowReserve(m)
 	}
-	return schedule.ReserveFor(m)
 }
 
 // Takes reports whether the caller can follow the cycle c. A caller that does not send `reserve` can only follow a
-// stream at the play rate.
-func (r LeaseRequest) Takes(c schedule.Cycle) bool { return r.Reserve || c.Reserve == 0 }
+// stream at the play rate, and one that does not send `quick_reserve` knows only the slow reserve.
+func (r LeaseRequest) Takes(c schedule.Cycle) bool {
+	return c.Reserve.Extra == 0 || r.Reserve && (r.Quick || !c.Reserve.IsQuick())
+}
 
 // Lease is the response to a LeaseRequest. It makes its holder a member of a cycle for as long as it is renewed.
 type Lease struct {
@@ -87,6 +104,8 @@ type Lease struct {
 	// Reserve is the extra buffered play time that the stream builds up. The lease's holder must build the same reserve
 	// with its patch.
 	Reserve Seconds `json:"reserve_seconds,omitempty"`
+	// BuildUp is how long a quick reserve takes to build. It is zero for a slow reserve.
+	BuildUp Seconds `json:"build_up_seconds,omitempty"`
 	// Rate is the rate of a stream of an event's recorded past. The rate in the event's manifest may have changed since
 	// that stream began.
 	Rate units.Rate `json:"bits_per_second,omitempty"`
@@ -94,10 +113,8 @@ type Lease struct {
 
 // InCycle returns a lease that describes the cycle c at the time now. The lease has no stream yet.
 func InCycle(c schedule.Cycle, now time.Time) Lease {
-	l := Lease{
-		Cycle:   Cycle{Age: SecondsOf(now.Sub(c.Opened)), Threshold: SecondsOf(c.Threshold)},
-		Reserve: SecondsOf(c.Reserve),
-	}
+	l := Lease{Cycle: Cycle{Age: SecondsOf(now.Sub(c.Opened)), Threshold: SecondsOf(c.Threshold)}}
+	l.SetReserve(c.Reserve)
 	if c.Video.Live {
 		l.Rate = c.Video.Rate
 	}
@@ -121,9 +138,24 @@ func (l Lease) AllowedLead(lead time.Duration) time.Duration {
 	return lead
 }
 
-// ReserveTime returns the lease's reserve, clamped to the valid range because the value comes from the network.
-func (l Lease) ReserveTime() time.Duration {
-	return max(0, min(l.Reserve.Duration(), schedule.BuildUp))
+// SetReserve makes the lease describe the reserve r.
+func (l *Lease) SetReserve(r schedule.Reserve) {
+	l.Reserve = SecondsOf(r.Extra)
+	if r.IsQuick() {
+		l.BuildUp = SecondsOf(r.BuildUp)
+	}
+}
+
+// ReserveSchedule returns the lease's reserve, clamped to the valid range because the values come from the network.
+func (l Lease) ReserveSchedule() schedule.Reserve {
+	r := schedule.Reserve{Extra: min(l.Reserve.Duration(), schedule.SlowBuildUp), BuildUp: schedule.SlowBuildUp}
+	if r.Extra <= 0 {
+		return schedule.Reserve{}
+	}
+	if l.BuildUp > 0 {
+		r.BuildUp = max(r.Extra/player.MaxSpeed, min(l.BuildUp.Duration(), r.BuildUp))
+	}
+	return r
 }
 
 // Cycle is the wire form of a schedule.Cycle.
@@ -139,7 +171,7 @@ func (l Lease) CycleSchedule(m video.Manifest, now time.Time) schedule.Cycle {
 		Opened:    now.Add(-l.Cycle.Age.Duration()),
 		Threshold: l.Cycle.Threshold.Duration(),
 		Margins:   schedule.RealMargins(),
-		Reserve:   l.ReserveTime(),
+		Reserve:   l.ReserveSchedule(),
 	}
 }
 
@@ -181,7 +213,7 @@ func (l Lease) StreamSchedule(m video.Manifest, now time.Time) schedule.Stream {
 		Packets: span.Of(max(0, min(l.Stream.From, m.Packets())), m.Packets()),
 		Start:   now.Add(l.Stream.StartsIn.Duration()),
 		Rate:    l.Timing(m).Rate,
-		Fast:    schedule.FastFrom(m, 0, l.ReserveTime()),
+		Fast:    schedule.FastFrom(m, 0, l.ReserveSchedule()),
 	}
 }
 
@@ -205,6 +237,9 @@ const (
 	LeaseHeader  = "Patchcast-Lease"
 	ParityHeader = "Patchcast-Parity"
 )
+
+// NoticeHeader, in a proxy's response to a range request, tells the viewer why the video has to wait.
+const NoticeHeader = "Patchcast-Notice"
 
 // UserAgent is the User-Agent of Patchcast's own requests. LegacyUserAgent identifies an older peer, which does not
 // support live events.

@@ -20,6 +20,7 @@ import (
 	"patchcast/internal/video"
 	"patchcast/internal/video/clip"
 	"patchcast/internal/video/units"
+	"patchcast/internal/wire/byterange"
 	"patchcast/internal/wire/upstream"
 )
 
@@ -46,7 +47,8 @@ func (l *lab) patches() {
 			callers.Go(func() {
 				time.Sleep(rand.N(every))
 				for ticks := time.Tick(every); ctx.Err() == nil; <-ticks {
-					check(d.Fetch(l.ctx, io.Discard, m, m.BlockBytes(rand.N(m.Blocks()-1))))
+					block := []byterange.Range{m.BlockBytes(rand.N(m.Blocks() - 1))}
+					check(d.Get(l.ctx, io.Discard, upstream.Request{Video: m, Ranges: block}))
 					got.Add(int64(m.BlockSize))
 				}
 			})

@@ -95,6 +95,7 @@ func TestInACrowdEachLinkCarriesLittleMoreThanItsOwnCopy(t *testing.T) {
 func TestBandsTakeOnlySoManyGroups(t *testing.T) {
 	merging(t, func(w *world) {
 		const videos = 8
+		w.config.Prefix = new(time.Duration(0)) // so that no reserve moves the viewers through the bands sooner
 		w.serveMany(videos, 40, rate)
 		a := w.site("a", cacheOf(0), func(c *proxy.Config) { c.Groups = netip.MustParsePrefix("239.1.1.0/25") })
 		var viewers []func() client.Report

@@ -16,6 +16,8 @@ import (
 
 	"patchcast/client"
 	"patchcast/internal/wire"
+	"patchcast/internal/wire/byterange"
+	"patchcast/internal/wire/upstream"
 	"patchcast/proxy"
 )
 
@@ -104,7 +106,7 @@ func TestASilentOriginKeepsNobodyFromTheCache(t *testing.T) {
 		_, err = a.api.Start(context.Background(), m, 2*time.Second)
 		w.check(err)
 		w.between("the seconds to place a start", time.Since(began).Seconds(), 0, 0.1)
-		err = a.api.Fetch(context.Background(), io.Discard, m, m.BlockBytes(m.Blocks()-1))
+		err = a.api.Get(context.Background(), io.Discard, upstream.Request{Video: m, Ranges: []byterange.Range{m.BlockBytes(m.Blocks() - 1)}})
 		if err == nil || !strings.Contains(err.Error(), "cannot reach the origin") {
 			w.Errorf("past the prefix: %v", err)
 		}

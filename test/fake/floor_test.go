@@ -40,9 +40,13 @@ func TestAgainstPlainHTTP(t *testing.T) {
 			c := comparison{seed, try(t, sc, deployPatchcast), try(t, sc, deployPlain)}
 			all = append(all, c)
 			t.Log(sc)
+			t.Logf("RESULT seed %d short %d smooth %d of %d plain %d overload %.2f plain %.2f", seed, c.shortfall(), c.patchcast.count(experience.isSmooth), len(sc.people), c.plain.count(experience.isSmooth), c.patchcast.overload, c.plain.overload)
 			for i, p := range sc.people {
 				if err := c.plain.viewers[i].err; err != nil {
 					t.Errorf("plain HTTP has failed viewer %d: %v", i, err)
+				}
+				if e := c.patchcast.viewers[i]; e.isThrownOut() {
+					t.Errorf("the viewer of %s at %v (browser: %v, own link: %v) is thrown out. It %v", p.film.id, p.arrives, p.isBrowser, p.line, e)
 				}
 				if c.plain.viewers[i].isSmooth() && !c.patchcast.viewers[i].isSmooth() {
 					t.Logf("only plain HTTP is smooth for %s at site %d at %v (browser: %v, own link: %v). Patchcast %v",

@@ -78,7 +78,7 @@ func TestAPatchKeepsItsClaimPastTheCycleOnlyWhileItsViewerStays(t *testing.T) {
 		w.smooth(first)
 
 		time.Sleep(15 * time.Second)
-		if s := l.status(); s.Viewers > 0 || s.WAN.Claimed < rate {
+		if s := l.status(); s.Viewers != 1 || s.Streams > 0 || s.WAN.Claimed < rate {
 			w.Errorf("with the stream over and the patch under way: %d leases, and %v claimed", s.Viewers, s.WAN.Claimed)
 		}
 		w.check(latecomer.Close())

@@ -61,11 +61,12 @@ func (e *encoder) publish(from, to float64, end error) func() int {
 	const step = 0.04
 	body, out := io.Pipe()
 	go func() {
+		began := time.Now()
 		for second := from; e.offset(second) < e.offset(to); second += step {
 			if _, err := out.Write(e.data[e.offset(second):e.offset(min(to, second+step))]); err != nil {
 				return
 			}
-			time.Sleep(seconds(step))
+			time.Sleep(time.Until(began.Add(seconds(second + step - from))))
 		}
 		out.CloseWithError(end)
 	}()

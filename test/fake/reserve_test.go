@@ -7,6 +7,7 @@ import (
 	"patchcast/client"
 	"patchcast/internal/fakenet"
 	"patchcast/internal/suite"
+	"patchcast/proxy"
 )
 
 func TestTheReserveRidesOutFiveSeconds(t *testing.T) {
@@ -43,24 +44,40 @@ func TestTheReserveRidesOutFiveSeconds(t *testing.T) {
 }
 
 func TestTheReserveIsSharedAndDelaysNoStart(t *testing.T) {
-	eachScheme(t, func(w *world) {
-		w.config.Prefix, w.config.Threshold = new(time.Duration(0)), new(time.Minute)
-		w.addVideo("v", 180)
-		w.startOrigin()
-		a := w.site("a", withMemory)
-		viewings := []*client.Viewing{a.play(client.Options{})}
-		time.Sleep(10 * time.Second)
-		viewings = append(viewings, a.play(client.Options{}), a.play(client.Options{NoMulticast: true}))
-		time.Sleep(70 * time.Second)
-		for i, viewing := range viewings {
-			_, inHand := viewing.Position()
-			ahead := []float64{0, 10, 0}[i] // the second viewer has also buffered 10 s of the stream
-			w.between("seconds in hand", inHand.Seconds()-ahead, 2.5, 3.7)
-			w.between("seconds to start", viewing.Report().StartupSeconds, 0, 0.001)
-		}
-		w.between("seconds patched for the first viewer", inSeconds(viewings[0].Report().PatchBytes), 1, 1.6)
-		w.between("seconds patched for the second", inSeconds(viewings[1].Report().PatchBytes), 1, 12)
-		received := a.status().Received
-		w.between("seconds taken from the WAN", inSeconds(received.Multicast+received.Unicast), 82, 87)
-	})
+	for name, c := range map[string]struct {
+		memory                            int64
+		after, inHand, firstPatch, lateBy float64
+	}{
+		"quick": {memory: 64 << 20, after: 5, inHand: 10, firstPatch: 2.2, lateBy: 9},
+		// On a fixed schedule, a site with no memory keeps to the paper's traffic.
+		"slow": {after: 70, inHand: 3, firstPatch: 1.6, lateBy: 0.5},
+	} {
+		t.Run(name, func(t *testing.T) {
+			eachScheme(t, func(w *world) {
+				w.config.Prefix, w.config.Threshold = new(time.Duration(0)), new(time.Minute)
+				w.addVideo("v", 180)
+				w.startOrigin()
+				a := w.site("a", func(config *proxy.Config) { config.MemoryBytes = c.memory })
+				first := a.play(client.Options{})
+				time.Sleep(10 * time.Second)
+				second, alone := a.play(client.Options{}), a.play(client.Options{NoMulticast: true})
+				time.Sleep(seconds(c.after))
+				for _, viewing := range []*client.Viewing{first, second, alone} {
+					_, inHand := viewing.Position()
+					ahead := 0.0
+					if viewing == second && c.after > 10 { // it has also buffered 10 s of the stream
+						ahead = 10
+					}
+					w.between("seconds in hand", inHand.Seconds()-ahead, c.inHand-0.5, c.inHand+0.7)
+					w.between("seconds to start", viewing.Report().StartupSeconds, 0, 0.001)
+				}
+				w.between("seconds patched for the first viewer", inSeconds(first.Report().PatchBytes), 1, c.firstPatch)
+				w.between("seconds patched for the second", inSeconds(second.Report().PatchBytes), 1, 11.7+c.lateBy)
+				if received := a.status().Received; c.memory > 0 {
+					played := 10 + c.after + c.inHand
+					w.between("seconds taken from the WAN", inSeconds(received.Multicast+received.Unicast), played-1, played+3)
+				}
+			})
+		})
+	}
 }

@@ -20,6 +20,13 @@ type scenario struct {
 	event  *film   // nil if there is none
 	lines  []wobblyLine
 	people []person
+	freeze *freeze // nil if the daemons never stand still
+}
+
+// freeze is a daemon that stands still from time to time.
+type freeze struct {
+	isOrigin      bool // otherwise it is the first site's proxy or cache
+	lasts, period time.Duration
 }
 
 // wobblyLine is a link, and the trouble that it has from time to time.
@@ -66,6 +73,9 @@ func (sc *scenario) String() string {
 	fmt.Fprintf(&text, "%v, %d videos", sc.scheme, len(sc.films))
 	if sc.event != nil {
 		text.WriteString(" and an event")
+	}
+	if sc.freeze != nil {
+		fmt.Fprintf(&text, ", a daemon stands still: %+v", *sc.freeze)
 	}
 	for i, line := range sc.lines {
 		fmt.Fprintf(&text, "\n  site %d: %v", i, line)
@@ -136,6 +146,13 @@ func drawScenario(seed uint64) (*scenario, error) {
 	}
 	for range 4 + d.IntN(9) {
 		sc.people = append(sc.people, d.person(sc))
+	}
+	for i, p := range sc.people {
+		sc.people[i].isBrowser = p.isBrowser || p.film == sc.event && d.oneIn(3)
+	}
+	if d.oneIn(5) {
+		sc.freeze = &freeze{isOrigin: d.oneIn(2), lasts: seconds(d.spread(0.5, 3)).Round(time.Millisecond)}
+		sc.freeze.period = sc.freeze.lasts + d.seconds(1, 20)
 	}
 	return sc, nil
 }

@@ -181,14 +181,14 @@ func TestASmallCacheDoesNotJoinLateOnALargeOnesThreshold(t *testing.T) {
 		large, small := w.site("large"), w.site("small", cacheOf(6))
 		before := w.wan.Unicast.Load()
 		w.smooth(large.watch("v", 0), small.watch("v", 40), small.watch("v", 42))
-		w.between("seconds of unicast on the WAN", inSeconds(w.wan.Unicast.Load()-before), 0, 4)
+		w.between("seconds of unicast on the WAN", inSeconds(w.wan.Unicast.Load()-before), 0, 6) // a late join would take 34
 	})
 }
 
 func TestWhatEveryRemainingProxyHoldsIsNotSent(t *testing.T) {
 	for _, scheme := range []allocation.Scheme{allocation.Baseline, allocation.Dynamic} {
 		inWorld(t, func(w *world) {
-			w.config.Scheme = scheme
+			w.config.Scheme, w.config.Threshold = scheme, new(5*time.Second)
 			w.addVideo("v", 60)
 			w.startOrigin()
 			small, large := w.site("small", cacheOf(6)), w.site("large", cacheOf(50))

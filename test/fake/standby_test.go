@@ -126,7 +126,7 @@ func TestViewersAtThreeSitesOutliveTheOrigin(t *testing.T) {
 		t.Run(fmt.Sprint("silently=", silently), func(t *testing.T) {
 			eachScheme(t, func(w *world) {
 				w.Cleanup(func() { time.Sleep(time.Minute) })
-				const length, killed = 40, 12
+				const length, killed, reserve = 40, 12, 4
 				w.addVideo("v", length)
 				w.config.Threshold = new(10 * time.Second)
 				w.startOrigin()
@@ -154,7 +154,7 @@ func TestViewersAtThreeSitesOutliveTheOrigin(t *testing.T) {
 					}
 				}
 				w.areOn(second.url, sites...)
-				times := inSeconds(second.status().Sent.Total()) / (length - killed)
+				times := inSeconds(second.status().Sent.Total()) / (length - killed - reserve)
 				w.Logf("up to %.2f s late; the standby sent %.2f times what was left", late, times)
 				if w.config.Scheme != "unicast" {
 					w.between("times what was left, from the standby", times, 0.9, 1.4)

@@ -14,6 +14,7 @@ import (
 
 	"patchcast/client"
 	"patchcast/internal/fakenet"
+	"patchcast/internal/schedule/wait"
 	"patchcast/internal/video/units"
 )
 
@@ -39,10 +40,15 @@ func deployPatchcast(w *world, sc *scenario) (sites []testSite) {
 	}
 	w.config.Scheme = sc.scheme
 	w.startStudio()
+	var began time.Time
 	for i, line := range sc.lines {
 		l := w.siteBehind(line.shape, uint64(i))
-		sites = append(sites, testSite{lan: l.lan, host: l.host, wan: l.port, play: l.playOn})
+		play := func(ctx context.Context, host *fakenet.Host, p person, to *screen) error {
+			return l.playOn(ctx, host, p, to, began)
+		}
+		sites = append(sites, testSite{lan: l.lan, host: l.host, wan: l.port, play: play})
 	}
+	began = time.Now()
 	if f := sc.event; f != nil {
 		e := &encoder{world: w, id: f.id, data: f.data, rate: units.Rate(8 * float64(len(f.data)) / f.length().Seconds())}
 		published := e.publish(0, toTheEnd, nil)
@@ -51,12 +57,20 @@ func deployPatchcast(w *world, sc *scenario) (sites []testSite) {
 	return sites
 }
 
-func (s *site) playOn(ctx context.Context, host *fakenet.Host, p person, to *screen) error {
+// playOn implements testSite.play. The scenario's event, if any, began at the given time.
+func (s *site) playOn(ctx context.Context, host *fakenet.Host, p person, to *screen, began time.Time) error {
+	var options client.Options
+	if to.isLive { // as far behind the edge as a plain player starts
+		options.FromStart = true
+		options.Start = max(0, min(time.Since(began), p.film.length())-plainBuffer).Truncate(plainSegment)
+	}
 	if p.isBrowser {
+		to.first = p.film.offsetAt(options.Start)
+		to.next = to.first
 		return s.playInBrowser(ctx, host, to)
 	}
 	c := s.client(func(c *client.Config) { c.Network, c.Dial = host, host.Dial })
-	viewing, err := c.Play(ctx, p.film.id, client.Options{})
+	viewing, err := c.Play(ctx, p.film.id, options)
 	if err != nil {
 		return err
 	}
@@ -71,9 +85,13 @@ func (s *site) playOn(ctx context.Context, host *fakenet.Host, p person, to *scr
 func (s *site) playInBrowser(ctx context.Context, host *fakenet.Host, to *screen) error {
 	transport := &http.Transport{DialContext: host.Dial}
 	defer transport.CloseIdleConnections()
+	url := s.url + "/v1/videos/" + to.film.id + "/play"
+	if to.isLive {
+		url += ".ts?lead=6" // as in an event's HLS playlist
+	}
 	for {
-		request, _ := http.NewRequestWithContext(ctx, http.MethodGet, s.url+"/v1/videos/"+to.film.id+"/play", nil)
-		request.Header.Set("Range", fmt.Sprintf("bytes=%d-", to.next))
+		request, _ := http.NewRequestWithContext(ctx, http.MethodGet, url, nil)
+		request.Header.Set("Range", fmt.Sprintf("bytes=%d-%d", to.next, len(to.film.data)-1))
 		response, err := transport.RoundTrip(request)
 		if err != nil {
 			return err
@@ -108,12 +126,13 @@ const (
 type experience struct {
 	hasBegun        bool
 	waited, stalled time.Duration
+	refusals        int // how often the viewer was given an error before any video, and tried again
 	err             error
 }
 
 func (e experience) isSmooth() bool    { return e.err == nil && e.stalled < tolerableStall }
-func (e experience) isRefused() bool   { return e.err != nil && !e.hasBegun }
-func (e experience) isThrownOut() bool { return e.err != nil && e.hasBegun }
+func (e experience) isRefused() bool   { return e.refusals > 0 }
+func (e experience) isThrownOut() bool { return e.err != nil }
 
 func (e experience) String() string {
 	return fmt.Sprintf("waited %.1f s and stalled for %.1f s: %v", e.waited.Seconds(), e.stalled.Seconds(), e.err)
@@ -144,6 +163,13 @@ func try(t *testing.T, sc *scenario, deploy system) (result trial) {
 			links.Go(func() { sc.lines[i].wobble(ctx, s.wan, s.host, downloads) })
 			links.Go(func() { overloads[i] = sc.lines[i].watchOverload(ctx, s.wan) })
 		}
+		if f := sc.freeze; f != nil {
+			host := sites[0].host
+			if f.isOrigin {
+				host = w.origin.host
+			}
+			links.Go(func() { f.run(ctx, host) })
+		}
 		result.viewers = make([]experience, len(sc.people))
 		for i, p := range sc.people {
 			s := sites[p.site]
@@ -172,11 +198,14 @@ func try(t *testing.T, sc *scenario, deploy system) (result trial) {
 func (w *world) watchAs(ctx context.Context, p person, s testSite, host *fakenet.Host, isLive bool) experience {
 	to := &screen{film: p.film, isLive: isLive}
 	asked := time.Now()
-	err := s.play(ctx, host, p, to)
+	err, refusals := s.play(ctx, host, p, to), 0
+	for ; err != nil && to.next == to.first && wait.For(ctx, time.Second); refusals++ { // as a plain player does
+		err = s.play(ctx, host, p, to)
+	}
 	if errors.Is(err, errWrongBytes) || ctx.Err() != nil || err == nil && !to.isComplete() {
 		w.Errorf("the viewer of %s at %v stopped at byte %d of %d: %v", p.film.id, p.arrives, to.next, len(p.film.data), err)
 	}
-	e := experience{hasBegun: to.hasBegun(), waited: time.Since(asked), stalled: to.stalled, err: err}
+	e := experience{hasBegun: to.hasBegun(), waited: time.Since(asked), stalled: to.stalled, refusals: refusals, err: err}
 	if e.hasBegun {
 		e.waited = to.began.Sub(asked)
 	}
@@ -186,7 +215,7 @@ func (w *world) watchAs(ctx context.Context, p person, s testSite, host *fakenet
 // wobble brings the line's trouble to a host's port, until ctx ends. Rivals download from the given address.
 func (l wobblyLine) wobble(ctx context.Context, port *fakenet.Port, host *fakenet.Host, downloads string) {
 	t := l.trouble
-	for pause := t.after; t.kind != calm && sleep(ctx, pause); pause = t.period - t.lasts {
+	for pause := t.after; t.kind != calm && wait.For(ctx, pause); pause = t.period - t.lasts {
 		switch t.kind {
 		case dip:
 			narrow := l.shape
@@ -208,11 +237,18 @@ func (l wobblyLine) wobble(ctx context.Context, port *fakenet.Port, host *fakene
 	}
 }
 
+// run makes a host stand still from time to time, until ctx ends.
+func (f freeze) run(ctx context.Context, host *fakenet.Host) {
+	for wait.For(ctx, f.period) {
+		host.Pause(f.lasts)
+	}
+}
+
 // watchOverload samples a port once a second until ctx ends, and returns the value for trial.overload.
 func (l wobblyLine) watchOverload(ctx context.Context, port *fakenet.Port) (worst float64) {
 	t := l.trouble
 	samples := []fakenet.Counts{port.Counts()}
-	for sleep(ctx, time.Second) {
+	for wait.For(ctx, time.Second) {
 		samples = append(samples, port.Counts())
 		to := len(samples) - 1
 		from := to - overloadWindow
@@ -227,14 +263,4 @@ func (l wobblyLine) watchOverload(ctx context.Context, port *fakenet.Port) (wors
 		}
 	}
 	return worst
-}
-
-// sleep waits for d, and reports false if ctx ends first.
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(d):
-		return true
-	}
 }

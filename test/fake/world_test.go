@@ -340,7 +340,7 @@ func (s *site) limitChannels(viewing *client.Viewing) (stop func()) {
 			}
 			const head, slack = 1.25, 0.5
 			r, elapsed := viewing.Report(), time.Since(began).Seconds()
-			elapsed += reserveOf(viewing.Video().Seconds) * min(1, elapsed/60)
+			elapsed += s.reserveAfter(elapsed, viewing.Video().Seconds)
 			if inSeconds(r.PatchBytes) > head+elapsed+slack || inSeconds(r.MulticastBytes) > elapsed+slack {
 				s.Errorf("more than two channels after %v s: %+v", elapsed, r)
 				return
@@ -350,7 +350,16 @@ func (s *site) limitChannels(viewing *client.Viewing) (stop func()) {
 	return func() { cancel(); watching.Wait() }
 }
 
-// reserveOf returns the seconds of reserve that a viewer builds for a video of length seconds, beyond the one second
+// reserveAfter returns how many seconds of reserve a viewer of a video of length seconds may have after elapsed seconds.
+func (s *site) reserveAfter(elapsed, length float64) float64 {
+	if s.config.MemoryBytes == 0 && s.world.config.Threshold != nil {
+		return reserveOf(length) * min(1, elapsed/60)
+	}
+	const joining = 0.2 // the patch covers what the stream sends in this time
+	return min(max(0, min((length-20)/4, 10)-1), 3*(elapsed+joining))
+}
+
+// reserveOf returns the seconds of slow reserve that a viewer builds for a video of length seconds, beyond the one second
 // that it starts with.
 func reserveOf(length float64) float64 { return max(0, min(length/60, 10)-1) }
 

@@ -129,11 +129,13 @@ func (m metrics) wan(w wire.WAN) {
 	m.gauge("wan_budget_bytes_per_second", "The most that the site takes from the WAN, or 0.", float64(w.Budget)/8)
 	m.gauge("wan_budget_learned", "Whether that was learned, and not told.", oneIf(w.Learned))
 	m.gauge("wan_used_bytes_per_second", "What it takes, with headers.", float64(w.Used)/8)
-	m.gauge("wan_claimed_bytes_per_second", "What running streams and patches need.", float64(w.Claimed)/8)
-	m.gauge("wan_loss_ratio", "The share of the origin's multicast that was lost in the last ten seconds.", w.Loss)
+	m.gauge("wan_claimed_bytes_per_second", "What the viewers need.", float64(w.Claimed)/8)
+	m.gauge("wan_loss_ratio", "The share of the origin's multicast that was lost in about the last second.", w.Loss)
 	m.gauge("wan_round_trip_seconds", "The round trip to the origin, with the queues empty.", float64(w.RoundTrip))
-	m.gauge("wan_left_groups", "Whether the origin's groups were left for bringing too much.", oneIf(w.LeftGroups))
-	m.byKind("turned_away_total", "Viewers who were refused, and streams that were stopped, for a full link.",
+	m.gauge("wan_left_groups", "Whether some of the origin's groups were left for lack of room.", oneIf(w.LeftGroups))
+	m.gauge("wan_short_seconds", "How long the link has brought less than the site needs, or 0.", float64(w.ShortFor))
+	m.gauge("wan_waiting_viewers", "Viewers whose video has run out for that reason.", float64(w.WaitingCount))
+	m.byKind("turned_away_total", "Viewers who were refused, and who were made to wait, for a full link.",
 		map[string]float64{"refused": float64(w.Refused), "stopped": float64(w.Stopped)})
 }
 

@@ -59,7 +59,7 @@ function showFigures(s) {
     [s.proxies ? "Loss on the WAN" : "Loss on the LAN", loss(s), `${bytes(s.receivers.repair_bytes)} repaired`],
   ];
   if (!s.proxies) {
-    const away = s.wan.refused + s.wan.stopped;
+    const away = s.wan.refused;
     figures.push(["Link to the origin", rate(s.wan.used_bits_per_second), `${budget(s.wan)}, ${(100 * s.wan.loss).toFixed(1)}% lost${away ? `, ${away} turned away` : ""}`]);
     figures.push(["Cache", bytes(s.cache_used_bytes), `of ${bytes(s.cache_size_bytes)} on disk, and ${bytes(s.memory_used_bytes)} in memory`]);
   } else if (s.cost) {
@@ -126,7 +126,7 @@ const row = (cells) => element("tr", "", ...Array.from({ length: cells }, () => 
 function showSites(sites) {
   $("#sites").hidden = false;
   list($("#sites tbody"), sites, (s) => s.name, () => row(9), (tr, s) => {
-    const link = s.wan ? [`${rate(s.wan.used_bits_per_second)} ${budget(s.wan)}`, s.wan.refused + s.wan.stopped] : ["–", "–"];
+    const link = s.wan ? [`${rate(s.wan.used_bits_per_second)} ${s.wan.short_seconds ? `and short for ${clock(s.wan.short_seconds)}` : budget(s.wan)}`, s.wan.refused] : ["–", "–"];
     [s.name, s.viewers, bytes(total(s.sent)), saved(s), loss(s), bytes(s.receivers.repair_bytes), bytes(s.capacity_bytes), ...link].forEach((text, i) => write(tr.cells[i], text));
   });
 }
@@ -136,6 +136,21 @@ function showTurnedAway(viewers) {
   list($("#away tbody"), [...viewers.entries()], ([n]) => n, () => row(4), (tr, [, v]) => {
     [v.who, v.video, v.stopped ? "stopped while playing" : "refused", clock(v.ago_seconds)].forEach((text, i) => write(tr.cells[i], text));
   });
+}
+
+function showWaiting(sites) {
+  const rows = sites.flatMap((site) => (site.wan?.waiting ?? []).map((w) => [site.name, w.who, w.video, clock(w.seconds)]));
+  const all = sites.reduce((sum, site) => sum + (site.wan?.waiting_count ?? 0), 0);
+  $("#waiting").hidden = all === 0;
+  write($("#waiting h2"), `${count(all, "viewer waits", "viewers wait")} for a link${all > rows.length ? `, of whom ${rows.length} are listed` : ""}`);
+  list($("#waiting tbody"), [...rows.entries()], ([n]) => n, () => row(4), (tr, [, cells]) => cells.forEach((text, i) => write(tr.cells[i], text)));
+}
+
+// sitesOf returns the sites that a status describes: an origin's proxies, or a proxy itself.
+const sitesOf = (s) => s.proxies ?? [s];
+
+function shortLinkText({ name, wan }) {
+  return `The link of ${name} has been short for ${clock(wan.short_seconds)}: it carries ${rate(wan.used_bits_per_second)}, and its viewers need ${rate(wan.claimed_bits_per_second)}.`;
 }
 
 function showSkipped(s) {
@@ -163,7 +178,9 @@ function alertText(s) {
   if (s.origin_problem) return `Take care: ${s.origin_problem}`;
   const broken = s.origins?.find((o) => o.problem);
   if (broken) return `The standby ${broken.url} has a problem: ${broken.problem}`;
-  if (s.wan?.left_groups) return "The origin's groups bring more than this site's link carries, so it fetches by unicast for now.";
+  const short = sitesOf(s).filter((site) => site.wan?.short_seconds);
+  if (short.length > 0) return shortLinkText(short[0]) + (short.length > 1 ? ` ${count(short.length - 1, "other link is", "other links are")} short too.` : "");
+  if (s.wan?.left_groups) return "This site's link has no room for some of the origin's groups, so it fetches those videos by unicast for now.";
   if (s.unreached.count === 0) return "";
   const who = s.unreached.who.join(", ") + (s.unreached.count > s.unreached.who.length ? ` and ${s.unreached.count - s.unreached.who.length} more` : "");
   return `Little multicast reaches ${who}. They play by unicast, which saves no traffic. To find out why, run there: patchcast doctor ${quoted(base)}`;
@@ -223,6 +240,7 @@ function show({ status: s, videos, viewings }) {
   showFigures(s);
   showTraffic(s);
   showTimeline(viewings, isProxy);
+  showWaiting(sitesOf(s));
   if (isProxy) showTurnedAway(s.turned_away);
   else showSites(s.proxies);
   if (!isProxy) showSkipped(s);

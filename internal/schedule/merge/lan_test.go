@@ -53,9 +53,9 @@ type lanViewer struct {
 var epoch = time.Unix(0, 0)
 
 func (l *lan) arrive(now merge.Time, limited bool) *lanViewer {
-	m, reserve, width := l.video, schedule.ReserveFor(l.video), merge.MaxWidth
+	m, reserve, width := l.video, schedule.SlowReserve(l.video), merge.MaxWidth
 	if limited {
-		reserve, width = 0, merge.MinWidth
+		reserve, width = schedule.Reserve{}, merge.MinWidth
 	}
 	v := &lanViewer{came: now, changes: now, need: schedule.Reserving(m, 0, epoch.Add(now), reserve)}
 	v.Timetable = schedule.TimetableOf(m, l.scheduler.Bands(), v.need, epoch.Add(now), epoch)

@@ -10,9 +10,11 @@ import (
 const (
 	// Horizon is how far ahead a proxy asks the origin for blocks.
 	Horizon = 2 * time.Second
-	// maxLateness is how long after a block's deadline the viewer is certain to have fetched it by unicast, so that
-	// multicasting it would be wasted.
-	maxLateness = 700 * time.Millisecond
+	// maxLateness is how long after its deadline a block is still sent. Viewers wait for a late block, and the limit
+	// bounds the backlog that each call of Take has to look at.
+	maxLateness = 10 * time.Second
+	// latePoll is how often Take should be called while a block is overdue and not available.
+	latePoll = 175 * time.Millisecond
 )
 
 // Take returns the blocks to start sending now, each with its deadline, and records them as sent. It skips blocks for
@@ -40,7 +42,7 @@ func (s *Scheduler) Take(now Time, isAvailable func(video.Block) bool) (start []
 	case !isBooked:
 		return start, now + time.Hour
 	case next.At <= now:
-		return start, now + maxLateness/4
+		return start, now + latePoll
 	default:
 		return start, next.At
 	}

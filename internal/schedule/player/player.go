@@ -37,11 +37,12 @@ type Player struct {
 
 	// line is where the current run of sequential playback begins: the burst served at the start of the viewing, or at
 	// the last seek.
-	line    burst
-	reach   units.Bytes // the highest offset that sequential reads have reached
-	need    schedule.Stream
-	reserve time.Duration // to build from the start, and again after each seek
-	pace    pace
+	line      burst
+	lineBegan time.Time
+	reach     units.Bytes // the highest offset that sequential reads have reached
+	need      schedule.Stream
+	reserve   schedule.Reserve // to build from the start, and again after each seek
+	pace      pace
 
 	requests
 }
@@ -57,24 +58,28 @@ func New(config Config, now time.Time) *Player {
 		line:  burst{Span: probe, began: now.Add(-burstLength / burstSpeed)}, // so the probe may be read at once
 		reach: start,
 	}
-	p.Begin(m, config.Lead, 0, now)
+	p.Begin(m, config.Lead, schedule.Reserve{}, now)
 	return p
 }
 
 // Begin resets the packet deadlines, with the timing, the lead and the reserve (extra buffer) that the viewer's lease
 // allows.
-func (p *Player) Begin(timing video.Manifest, lead, reserve time.Duration, now time.Time) {
+func (p *Player) Begin(timing video.Manifest, lead time.Duration, reserve schedule.Reserve, now time.Time) {
 	p.reserve = reserve
 	p.restart(timing, p.line.From, now.Add(-lead))
 }
 
 func (p *Player) restart(timing video.Manifest, from units.Bytes, at time.Time) {
 	p.need = schedule.Reserving(timing, from, at, p.reserve)
+	p.lineBegan = at
 	p.pace.restart()
 }
 
 // Start returns the offset at which sequential playback began: the start of the viewing, or the last seek.
 func (p *Player) Start() units.Bytes { return p.line.From }
+
+// Played returns how long ago sequential playback began.
+func (p *Player) Played(now time.Time) time.Duration { return now.Sub(p.lineBegan) + p.pace.ahead }
 
 // Need returns when each packet is needed.
 func (p *Player) Need() schedule.Stream { return p.need }

@@ -1,8 +1,9 @@
-// Package wait provides a cancellable sleep, for code that follows a schedule in real time.
+// Package wait provides a cancellable sleep and an exponential backoff, for code that runs in real time.
 package wait
 
 import (
 	"context"
+	"math/rand/v2"
 	"time"
 )
 
@@ -14,3 +15,24 @@ func For(ctx context.Context, d time.Duration) bool {
 	}
 	return ctx.Err() == nil
 }
+
+// Backoff is an exponential backoff. It is not safe for concurrent use.
+type Backoff struct {
+	Min, Max time.Duration
+	last     time.Duration
+}
+
+// Next returns the next delay, which is Min at first and then doubles, up to Max.
+func (b *Backoff) Next() time.Duration {
+	b.last = max(b.Min, min(2*b.last, b.Max))
+	return b.last
+}
+
+// Jittered is Next with a jitter of ±50%, for callers that may all have failed at the same time.
+func (b *Backoff) Jittered() time.Duration {
+	delay := b.Next()
+	return delay/2 + rand.N(delay)
+}
+
+// Reset makes the next delay Min again.
+func (b *Backoff) Reset() { b.last = 0 }

@@ -7,7 +7,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
-	"math/rand/v2"
 	"net/http"
 	"time"
 
@@ -16,14 +15,11 @@ import (
 	"patchcast/internal/wire"
 )
 
-// eventTimeout is how long Follow retries a failing daemon. It is long enough for the origin's host to reboot.
-const eventTimeout = 3 * time.Minute
-
 // Follow reads a live event's growth from the daemon and adds it to edge, until the event or ctx ends. It reconnects
 // after a failure. If it gives up or ctx ends, it calls edge.Fail.
 func (d *Daemon) Follow(ctx context.Context, m video.Manifest, edge *video.Edge) {
-	const retryDelay = 250 * time.Millisecond
-	for lastUpdate := time.Now(); ; wait.For(ctx, retryDelay/2+rand.N(retryDelay)) {
+	backoff := wait.Backoff{Min: stuckAfter, Max: stuckAfter}
+	for lastUpdate := time.Now(); ; wait.For(ctx, backoff.Jittered()) {
 		path := fmt.Sprintf("/v1/versions/%s/growth", m.Version)
 		if has, _ := edge.Now(); has.To() > 0 {
 			path += fmt.Sprint("?from=", has.To())

@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"math/rand/v2"
 	"net/http"
 	"net/http/httptrace"
 	"net/netip"
@@ -20,12 +19,7 @@ import (
 	"patchcast/internal/wire"
 )
 
-const (
-	maxRedirects = 5
-	// busyTimeout is the total time for which a request is retried while a front end answers that it is busy.
-	busyTimeout    = 10 * time.Second
-	initialBackoff = 50 * time.Millisecond
-)
+const maxRedirects = 5
 
 // call is one logical request to a daemon. Redirects and retries can turn it into several HTTP exchanges.
 type call struct {
@@ -67,18 +61,17 @@ func (d *Daemon) do(
 // follow performs a call. It follows redirects, and retries with backoff while the server is busy.
 func (d *Daemon) follow(ctx context.Context, r call) error {
 	target := d.base() + r.path
-	began, backoff := time.Now(), initialBackoff
+	began, backoff := time.Now(), wait.Backoff{Min: 2 * minRetry, Max: busyTimeout}
 	for redirects, allPermanent := 0, true; ; {
 		next, err := d.exchange(ctx, r, target)
 		if next == nil {
 			return err
 		}
 		if next.to == nil {
-			delay := max(next.wait, backoff/2+rand.N(backoff))
+			delay := max(next.wait, backoff.Jittered())
 			if time.Since(began)+delay > busyTimeout || !wait.For(ctx, delay) {
 				return next.refusal
 			}
-			backoff *= 2
 			continue
 		}
 
@@ -137,7 +130,7 @@ func (d *Daemon) exchange(ctx context.Context, r call, target string) (*followUp
 	}
 
 	watchdog := time.AfterFunc(d.config.Timeout, func() {
-		cancel(fmt.Errorf("no answer in %v", d.config.Timeout))
+		cancel(d.timeoutCause(r))
 		d.Close() // the idle connections may be dead too, for example if this host's address has changed
 	})
 	transport := d.transports.Load().foreground
@@ -155,7 +148,9 @@ func (d *Daemon) exchange(ctx context.Context, r call, target string) (*followUp
 		return nil, d.unreachable(err)
 	}
 	defer response.Body.Close()
-	d.roundTrips.record(time.Since(connected), time.Now())
+	if r.header.Get(wire.LeaseHeader) == "" || response.StatusCode == http.StatusPartialContent {
+		d.roundTrips.record(time.Since(connected), time.Now()) // other answers to a repair may have waited for a stream
+	}
 	d.liveness.recordResponse(response.StatusCode)
 	response.Body = timeoutBody{response.Body, watchdog, d.config.Timeout, recordFailure}
 	if response.StatusCode >= http.StatusMultipleChoices {
@@ -195,6 +190,9 @@ func (d *Daemon) isOwnHost(u *url.URL) bool {
 }
 
 func (d *Daemon) unreachable(err error) error {
+	if wire.IsFull(err) {
+		return err
+	}
 	if untrusted, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
 		flag := strings.Replace(d.config.TokenFlag, "token", "ca", 1)
 		return wire.Errorf(http.StatusForbidden,
@@ -208,6 +206,16 @@ func (d *Daemon) unreachable(err error) error {
 		advice += ", which has no port: an origin's is usually 8400, and a proxy's 8401"
 	}
 	return mark(fmt.Errorf("cannot reach %v (%w): %s", d, rootCause(err), advice), ErrUnreachable)
+}
+
+// timeoutCause returns the error for a request that has timed out. If bytes have come on other connections meanwhile,
+// the daemon can be reached, and a video should wait for it as for a full link.
+func (d *Daemon) timeoutCause(r call) error {
+	silence := time.Since(d.created) - time.Duration(d.lastRead.Load())
+	if r.method == http.MethodGet && silence < d.config.Timeout*9/10 {
+		return wire.Fullf("the %s, or the link to it, is overloaded: no answer in %v", d.config.Role, d.config.Timeout)
+	}
+	return fmt.Errorf("no answer in %v", d.config.Timeout)
 }
 
 // rootCause returns the innermost error in err's chain. That drops prefixes such as "dial tcp ...: connect:", which

@@ -12,9 +12,7 @@ import (
 	"time"
 
 	"patchcast/internal/fakenet"
-	"patchcast/internal/video"
 	"patchcast/internal/wire"
-	"patchcast/internal/wire/byterange"
 )
 
 // servers is a test fixture: a fake network on which to run web servers and their callers.
@@ -120,37 +118,6 @@ func TestABusyFrontEndIsAskedAgain(t *testing.T) {
 			busyFor.Store(1000)
 			if err := d.Ping(s.Context()); err == nil || wire.Final(err) || !strings.Contains(err.Error(), "is busy") {
 				s.Errorf("after %d for ever: %v", status, err)
-			}
-		})
-	}
-}
-
-func TestAStuckRequestIsOvertaken(t *testing.T) {
-	const text = "0123456789"
-	for _, c := range []struct {
-		stuckAt              int
-		lossShows, overtaken time.Duration
-	}{{0, 0, stuckAfter}, {4, 0, stuckAfter}, {4, stuckAfter * 3 / 2, 2 * stuckAfter}} {
-		withServers(t, func(s *servers) {
-			var asked atomic.Int64
-			d := s.caller(s.serve(func(w http.ResponseWriter, r *http.Request) {
-				if asked.Add(1) > 1 {
-					http.ServeContent(w, r, "", time.Time{}, strings.NewReader(text))
-					return
-				}
-				w.Header().Set("Content-Range", "bytes 0-9/10")
-				w.Header().Set("Content-Length", "10")
-				w.WriteHeader(http.StatusPartialContent)
-				fmt.Fprint(w, text[:c.stuckAt])
-				_ = http.NewResponseController(w).Flush()
-				<-r.Context().Done()
-			}))
-			var got bytes.Buffer
-			began := time.Now()
-			d.config.MayBeLossy = func() bool { return time.Since(began) >= c.lossShows }
-			err := d.Fetch(s.Context(), &got, video.Manifest{Size: 10}, byterange.Range{To: 10})
-			if err != nil || got.String() != text || (time.Since(began)-c.overtaken).Abs() > time.Millisecond {
-				s.Errorf("%q after %v: %v", &got, time.Since(began), err)
 			}
 		})
 	}

@@ -6,16 +6,12 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
-	"math/rand/v2"
 	"sync"
 	"time"
 
 	"patchcast/internal/schedule/wait"
 	"patchcast/internal/wire"
 )
-
-// RetryTimeout is how long a video in progress keeps retrying a daemon that fails.
-const RetryTimeout = 30 * time.Second
 
 // ErrNothingAsked is returned by an attempt that had nothing to request. Retrier.Do then returns nil, but does not
 // take the attempt as evidence that the outage is over.
@@ -32,10 +28,10 @@ type Retrier struct {
 }
 
 // Do calls attempt, with exponential backoff, until it succeeds, it fails with an error that is wire.Final, or the
-// outage has lasted for RetryTimeout.
+// outage has lasted for RetryTimeout. A full link is no outage, so Do waits for that as long as it takes.
 func (p *Retrier) Do(ctx context.Context, log *slog.Logger, attempt func() error) error {
 	var failingSince time.Time // per call, because other goroutines' requests may succeed while this one keeps failing
-	for backoff := 25 * time.Millisecond; ; backoff = min(2*backoff, 500*time.Millisecond) {
+	for backoff := (wait.Backoff{Min: minRetry, Max: maxRetry}); ; {
 		err := attempt()
 		switch {
 		case ctx.Err() != nil:
@@ -44,7 +40,7 @@ func (p *Retrier) Do(ctx context.Context, log *slog.Logger, attempt func() error
 			return nil
 		case wire.Final(err):
 			return err
-		case failingSince.IsZero():
+		case failingSince.IsZero() || wire.IsFull(err):
 			failingSince = time.Now()
 		}
 		if outage := p.record(err, failingSince, log); err == nil {
@@ -52,7 +48,7 @@ func (p *Retrier) Do(ctx context.Context, log *slog.Logger, attempt func() error
 		} else if outage > RetryTimeout {
 			return fmt.Errorf("gave up after %v: %w", RetryTimeout, p.cause(err))
 		}
-		if !wait.For(ctx, backoff/2+rand.N(backoff)) { // jitter, because many callers fail at the same time
+		if !wait.For(ctx, backoff.Jittered()) {
 			return context.Cause(ctx)
 		}
 	}
@@ -67,7 +63,7 @@ func (p *Retrier) record(err error, failingSince time.Time, log *slog.Logger) ti
 		p.lastFailure = time.Time{}
 		return 0
 	}
-	if time.Since(p.lastFailure) > 2*timeout {
+	if time.Since(p.lastFailure) > 2*timeout || wire.IsFull(err) {
 		p.firstFailure = time.Now()
 	}
 	p.lastFailure = time.Now()

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io"
 	"log/slog"
+	"net/http"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -12,17 +13,17 @@ import (
 )
 
 func TestGivingUpReportsTheDaemonsOwnError(t *testing.T) {
-	full, silent := wire.Fullf("it is full"), errors.New("it is silent")
+	refusal, silent := wire.Errorf(http.StatusBadGateway, "it has no origin"), errors.New("it is silent")
 	for _, test := range []struct {
 		earlier     error // the error of an earlier outage, which has ended
 		first, last error
 		want        string
 	}{
 		{nil, silent, silent, "it is silent"},
-		{nil, silent, full, "it is full"},
-		{nil, full, io.ErrUnexpectedEOF, "it is full"},
-		{nil, full, silent, "it is silent; before that: it is full"},
-		{full, silent, silent, "it is silent"},
+		{nil, silent, refusal, "it has no origin"},
+		{nil, refusal, io.ErrUnexpectedEOF, "it has no origin"},
+		{nil, refusal, silent, "it is silent; before that: it has no origin"},
+		{refusal, silent, silent, "it is silent"},
 	} {
 		synctest.Test(t, func(t *testing.T) {
 			var p Retrier
@@ -43,4 +44,19 @@ func TestGivingUpReportsTheDaemonsOwnError(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestAFullLinkIsWaitedOut(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		began := time.Now()
+		err := new(Retrier).Do(t.Context(), slog.New(slog.DiscardHandler), func() error {
+			if time.Since(began) < 10*RetryTimeout {
+				return wire.Fullf("the link is full")
+			}
+			return nil
+		})
+		if err != nil {
+			t.Error(err)
+		}
+	})
 }

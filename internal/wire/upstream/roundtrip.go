@@ -10,8 +10,9 @@ import (
 type RoundTrips struct {
 	// Base is the minimum over the last five to ten minutes. It estimates the path's round-trip time with empty queues.
 	Base time.Duration
-	// Least is the minimum since the previous call to SampleRoundTrips, or zero if there has been no response since.
-	Least time.Duration
+	// Current includes queueing delay. It is the minimum of the last three samples, because a single slow response may
+	// only have needed a retransmission.
+	Current time.Duration
 }
 
 // baseEpoch is the window of the base round-trip time. Samples expire after two windows, so that the base can rise
@@ -24,7 +25,6 @@ type roundTrips struct {
 	epoch        time.Time  // when the current epoch began
 	epochMin     time.Duration
 	lastEpochMin time.Duration
-	recentMin    time.Duration
 	latest       [3]time.Duration
 }
 
@@ -38,7 +38,6 @@ func (r *roundTrips) record(took time.Duration, now time.Time) {
 		r.epochMin = 0
 	}
 	r.epochMin = minNonZero(r.epochMin, took)
-	r.recentMin = minNonZero(r.recentMin, took)
 	r.latest = [3]time.Duration{took, r.latest[0], r.latest[1]}
 }
 
@@ -50,29 +49,11 @@ func minNonZero(a, b time.Duration) time.Duration {
 	return min(a, b)
 }
 
-func (r *roundTrips) base() time.Duration {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	return minNonZero(r.epochMin, r.lastEpochMin)
-}
-
-// current returns the round-trip time including queueing delay. It takes the minimum of the last three samples, because
-// a single slow response may only have needed a retransmission.
-func (r *roundTrips) current() time.Duration {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	return max(slices.Min(r.latest[:]), minNonZero(r.epochMin, r.lastEpochMin))
-}
-
-// RoundTrip returns the current time from sending a request to receiving its response headers.
-func (d *Daemon) RoundTrip() time.Duration { return d.roundTrips.current() }
-
-// SampleRoundTrips returns the round-trip times, and resets RoundTrips.Least for the next call.
-func (d *Daemon) SampleRoundTrips() RoundTrips {
+// RoundTrips returns the round-trip times to the daemon, which are zero before its first response.
+func (d *Daemon) RoundTrips() RoundTrips {
 	r := &d.roundTrips
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	seen := RoundTrips{Base: minNonZero(r.epochMin, r.lastEpochMin), Least: r.recentMin}
-	r.recentMin = 0
-	return seen
+	base := minNonZero(r.epochMin, r.lastEpochMin)
+	return RoundTrips{Base: base, Current: max(slices.Min(r.latest[:]), base)}
 }

@@ -74,6 +74,14 @@ func (d *Daemon) Segments(ctx context.Context, m video.Manifest, skip int) (segm
 	return segments, segments.Validate(m)
 }
 
+// Curve asks an origin for the curve of a video's bytes against play time.
+func (d *Daemon) Curve(ctx context.Context, m video.Manifest) (curve video.Curve, err error) {
+	if err := d.call(ctx, http.MethodGet, fmt.Sprintf("/v1/versions/%s/curve", m.Version), nil, &curve); err != nil {
+		return curve, err
+	}
+	return curve, curve.Validate(m)
+}
+
 // Link asks a proxy for a signed URL, which plays one video without a token.
 func (d *Daemon) Link(ctx context.Context, request wire.LinkRequest) (link wire.Link, err error) {
 	err = d.call(ctx, http.MethodPost, "/v1/links", request, &link)

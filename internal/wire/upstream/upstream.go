@@ -24,18 +24,8 @@ import (
 	"patchcast/multicast"
 )
 
-const (
-	// timeout is how long a daemon may be silent before a request fails.
-	timeout = 5 * time.Second
-	// RelayTimeout is a proxy's timeout for its origin. It is shorter than a client's timeout, so that the proxy can
-	// report a silent origin before the client times out and blames the proxy.
-	RelayTimeout = timeout - time.Second
-	// AnswerWithin is the maximum time that a proxy may take to respond to a client's request for a lease, data or
-	// hashes.
-	AnswerWithin = timeout - 500*time.Millisecond
-	// maxMessage is the size limit of a JSON response. It allows for a list of 200,000 videos.
-	maxMessage = 64 << 20
-)
+// maxMessage is the size limit of a JSON response. It allows for a list of 200,000 videos.
+const maxMessage = 64 << 20
 
 // Config specifies which daemon to call, and how.
 type Config struct {
@@ -49,9 +39,6 @@ type Config struct {
 	IsStandby bool
 	// Timeout is how long the daemon may be silent before a request fails. Default: five seconds.
 	Timeout time.Duration
-	// MayBeLossy reports whether packet loss could explain a late response. If not, the request is not hedged: a proxy
-	// may simply be waiting for the origin, and a second request would not help. Default: always true.
-	MayBeLossy func() bool
 
 	TLS  *tls.Config                                                          // default: the system's root CAs
 	Dial func(ctx context.Context, network, address string) (net.Conn, error) // default: a net.Dialer
@@ -66,13 +53,13 @@ type Daemon struct {
 	transports atomic.Pointer[transports]
 	tokens     atomic.Pointer[tokenList]
 	roundTrips roundTrips
-	pieceSize  pieceSize
-	connLimit  connLimiter
 	lastConn   atomic.Pointer[connAddrs]
 	renewer    renewer
 	liveness   liveness
 
 	read               atomic.Int64 // bytes read from all connections to the daemon
+	created            time.Time
+	lastRead           atomic.Int64 // when the last of them was read, as a duration since created
 	received, repaired atomic.Int64
 	join               atomic.Pointer[multicast.JoinKind]
 }
@@ -108,7 +95,7 @@ func New(config Config) (*Daemon, error) {
 	if config.Dial == nil {
 		config.Dial = (&net.Dialer{Timeout: 2 * timeout}).DialContext
 	}
-	d := &Daemon{config: config, parsedURL: u}
+	d := &Daemon{config: config, parsedURL: u, created: time.Now()}
 	d.tokens.Store(&tokenList{inOrder: []string{config.Token}, newest: config.Token})
 	d.transports.Store(d.newTransports(config.TLS))
 	return d, nil
@@ -181,4 +168,27 @@ func withoutPassword(rawURL string) string {
 		return "..." + rawURL[at:]
 	}
 	return rawURL
+}
+
+// dial opens a connection whose bytes count towards Received.
+func (d *Daemon) dial(ctx context.Context, network, address string) (net.Conn, error) {
+	conn, err := d.config.Dial(ctx, network, address)
+	if err != nil {
+		return nil, err
+	}
+	return countedConn{Conn: conn, daemon: d}, nil
+}
+
+type countedConn struct {
+	net.Conn
+	daemon *Daemon
+}
+
+func (c countedConn) Read(p []byte) (int, error) {
+	n, err := c.Conn.Read(p)
+	if d := c.daemon; n > 0 {
+		d.read.Add(int64(n))
+		d.lastRead.Store(int64(time.Since(d.created)))
+	}
+	return n, err
 }

@@ -222,6 +222,19 @@ func (x *index) start(m video.Manifest, at time.Duration) (units.Bytes, error) {
 	return units.Bytes(binary.BigEndian.Uint64(list[8*min(int(at/time.Second), len(list)/8-1):])), nil
 }
 
+// curve returns the curve of m's bytes against play time.
+func (x *index) curve(m video.Manifest) (video.Curve, error) {
+	list, err := x.store.read(x.startsPath(m.Version))
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return video.Curve{}, err
+	}
+	starts := make([]units.Bytes, len(list)/8)
+	for i := range starts {
+		starts[i] = units.Bytes(binary.BigEndian.Uint64(list[8*i:]))
+	}
+	return video.CurveOf(m, starts), nil
+}
+
 func (x *index) segments(m video.Manifest) (segments video.Segments, err error) {
 	text, err := x.store.read(x.segmentsPath(m.Version))
 	if err == nil {

@@ -159,6 +159,9 @@ func (l *Library) Start(_ context.Context, m video.Manifest, at time.Duration) (
 	return l.index.start(m, at)
 }
 
+// Curve returns the curve of a video's bytes against play time.
+func (l *Library) Curve(m video.Manifest) (video.Curve, error) { return l.index.curve(m) }
+
 // Segments implements daemon.Videos.
 func (l *Library) Segments(_ context.Context, m video.Manifest) (video.Segments, error) {
 	segments, err := l.index.segments(m)

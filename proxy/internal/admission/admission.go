@@ -2,8 +2,8 @@
 //
 // Every viewer, with a client or without, goes through the same four steps in [Admission.admit]:
 //
-//  1. Plan: find a running stream to share or decide to start one, and work out what that takes from the WAN.
-//  2. Claim: take that much of the site's budget, or refuse the viewer.
+//  1. Plan: find a running stream to share or decide to start one.
+//  2. Claim: tell the site's link of the viewer. It refuses a new viewer who does not fit --wan-rate.
 //  3. Head: on a slow link, fetch the first seconds before a stream competes with them.
 //  4. Open: start the stream if it is new, and attach the viewer.
 //
@@ -34,18 +34,21 @@ import (
 type Origin interface {
 	IsUp() bool
 	Scheme() allocation.Scheme
+	// IsFixed is wire.Directions.Fixed.
+	IsFixed() bool
 	Lease(context.Context, video.Manifest, wire.LeaseRequest) (*upstream.Lease, error)
 }
 
 // Config configures an Admission. Every field is required.
 type Config struct {
-	Running context.Context // ends when the proxy stops
-	Origin  Origin
-	Link    *budget.Link
-	Cache   *cache.Cache
-	Sender  *send.Sender
-	Relay   func(video.Manifest) relay.Config
-	Log     *slog.Logger
+	Running   context.Context // ends when the proxy stops
+	Origin    Origin
+	Link      *budget.Link
+	Cache     *cache.Cache
+	HasMemory bool // whether the cache keeps recent blocks
+	Sender    *send.Sender
+	Relay     func(video.Manifest) relay.Config
+	Log       *slog.Logger
 }
 
 // Admission is safe for concurrent use.
@@ -85,17 +88,9 @@ type kind interface {
 
 // plan says what the steps after planning are to do.
 type plan struct {
-	// demand is the WAN bandwidth to claim, or nil to claim none.
-	demand budget.Demand
-	// bestEffort grants the claim even on a full link. The viewer then gets the bandwidth that the streams leave.
-	bestEffort bool
-	// hold, if set, takes over the duty to release the claim. By default the claim ends when the viewer leaves.
-	hold func(*budget.Claim)
-	head headWait
-	// open is given the claim, which is nil if there was no demand. The grant's Leave is for admit to set.
-	open func(*budget.Claim) (daemon.Grant, error)
-	// fallback, if set, is tried if the link has too little bandwidth for this plan.
-	fallback kind
+	shares bool // the viewer joins a running stream
+	head   headWait
+	open   func() (daemon.Grant, error) // the grant's Leave is for admit to set
 }
 
 // undoStack collects what must be undone for one viewer.
@@ -116,11 +111,11 @@ const noticeableWait = 500 * time.Millisecond
 func (a *Admission) Admit(ctx context.Context, v Viewer) (daemon.Grant, error) {
 	v.arrived = time.Now()
 	v.isPlaying = v.Request.Resume || v.isSeek() && a.Link.Carries(v.Video.Version)
+	// A quick reserve makes each latecomer's patch longer. With no memory that costs the WAN too, and on a fixed
+	// schedule as well the operator expects the paper's traffic.
+	v.Request.Quick = v.Request.Quick && (a.HasMemory || !a.Origin.IsFixed())
 	grant, err := a.admit(ctx, v, a.kindFor(v))
-	if budget.IsRefusal(err) {
-		a.Link.RecordRefusal(v.claimant())
-	}
-	if time.Since(v.arrived) > noticeableWait && a.isSlow(v.Video) {
+	if time.Since(v.arrived) > noticeableWait && a.Link.IsBusy() {
 		const waited = "the site's link is busy, so the start of the video had to be fetched first"
 		grant.Lease.Notice = cmp.Or(grant.Lease.Notice, waited)
 	}
@@ -134,7 +129,7 @@ func (a *Admission) kindFor(v Viewer) kind {
 		return alone{a.site}
 	case v.Request.Live:
 		return a.events
-	case v.Request.Unicast, isMerge && v.IsFast: // a stream on demand knows only the play rate
+	case v.Request.Unicast, isMerge && v.IsFast: // an on-demand stream knows only the play rate
 		return alone{a.site}
 	case isMerge && a.merges.mergers.Takes(v.Video, v.Request):
 		return a.merges
@@ -145,44 +140,51 @@ func (a *Admission) kindFor(v Viewer) kind {
 
 func (a *Admission) admit(ctx context.Context, v Viewer, k kind) (grant daemon.Grant, err error) {
 	undo := new(undoStack)
-	var claim *budget.Claim
 	p, err := k.plan(ctx, v, undo)
 	if err == nil {
-		claim, err = a.claim(v, p, undo)
+		err = a.claim(ctx, v, p.shares, undo)
 	}
 	if err == nil {
-		err = a.awaitHead(ctx, v, p.head, claim)
+		a.awaitHead(ctx, v, p.head)
+		grant, err = p.open()
 	}
-	if err == nil {
-		grant, err = p.open(claim)
+	if err != nil {
+		undo.unwind()
+		return daemon.Grant{}, err
 	}
-	if err == nil {
-		grant.Leave = undo.unwind
-		return grant, nil
-	}
-
-	undo.unwind()
-	if budget.IsRefusal(err) && p.fallback != nil {
-		return a.admit(ctx, v, p.fallback)
-	}
-	return daemon.Grant{}, err
+	grant.Leave = undo.unwind
+	return grant, nil
 }
 
-func (s site) claim(v Viewer, p plan, undo *undoStack) (claim *budget.Claim, err error) {
-	switch {
-	case p.demand == nil:
-		return nil, nil
-	case p.bestEffort:
-		claim = s.Link.ClaimBestEffort(v.claimant(), p.demand)
-	default:
-		if claim, err = s.Link.Claim(v.claimant(), p.demand); err != nil {
-			return nil, err
+// claim adds the viewer's claim to the link. Until the video's curve has come, the claim follows the play rate. Only a
+// link that may refuse the viewer waits for the curve.
+func (s site) claim(ctx context.Context, v Viewer, shares bool, undo *undoStack) error {
+	m, claimant := v.Video, v.claimant()
+	claimant.Shares, claimant.Holds = shares, s.Cache.Has
+	if v.Request.Live {
+		watching, stop := context.WithCancel(s.Running)
+		undo.push(stop)
+		claimant.Edge = s.Cache.Edge(watching, m)
+	}
+	needsCurve := !m.Live && s.Cache.Held(m.Version) < m.Size && s.Origin.IsUp()
+	if needsCurve && s.Link.IsCapped() {
+		ctx, cancel := context.WithTimeout(ctx, farTimeout)
+		defer cancel()
+		if curve, err := s.Cache.Curve(ctx, m); err == nil {
+			claimant.Curve, needsCurve = curve, false
 		}
 	}
-	if p.hold != nil {
-		p.hold(claim)
-	} else {
-		undo.push(claim.Release)
+	claim, err := s.Link.Claim(claimant)
+	if err != nil {
+		return err
 	}
-	return claim, nil
+	undo.push(claim.Release)
+	if needsCurve {
+		go func() {
+			if curve, err := s.Cache.Curve(s.Running, m); err == nil { // an older origin has no curves
+				claim.SetCurve(curve)
+			}
+		}()
+	}
+	return nil
 }

@@ -10,19 +10,15 @@ import (
 	"patchcast/internal/schedule"
 	"patchcast/internal/send"
 	"patchcast/internal/video"
-	"patchcast/internal/video/span"
 	"patchcast/internal/wire"
-	"patchcast/proxy/internal/budget"
 	"patchcast/proxy/internal/relay"
 )
 
 // cycles is the kind of viewing for the schemes that use patches. It runs one LAN stream for each of the origin's
-// cycles in which this site has a viewer. The stream claims bandwidth for its suffix, and each late viewer claims
-// bandwidth for its patch.
+// cycles in which this site has a viewer.
 type cycles struct {
 	site
 	streams *streamTable[cycle]
-	patches patchClaims
 	relays  sync.WaitGroup
 
 	mu         sync.Mutex // guards thresholds
@@ -99,55 +95,22 @@ func nearestCycle(running []*stream[cycle], v Viewer, mustBeClose bool, now time
 	return nil
 }
 
-// patchDemand returns the WAN bandwidth for the patch of a viewer who joins cycle c now.
-func (s site) patchDemand(v Viewer, c schedule.Cycle) []budget.Segment {
-	now := time.Now()
-	need := v.need(now, c.Reserve)
-	joined := schedule.RealMargins().Joining(c.Playing(), now)
-	return s.wanDemand(v.Video, need, span.Of(need.Packets.From, joined.Packets.From))
-}
-
-// planPatch plans for a viewer who joins a running cycle. Such a viewer is never refused.
+// planPatch plans for a viewer who joins a running cycle.
 func (cs *cycles) planPatch(v Viewer, s *stream[cycle], undo *undoStack) plan {
 	c := &s.state
-	var p plan
-	var notice string
-	if patch := cs.patchDemand(v, c.Cycle); len(patch) > 0 {
-		p = plan{demand: budget.Fixed(patch), bestEffort: true, head: headIfTight}
-		p.hold = func(claim *budget.Claim) {
-			undo.push(func() { cs.patches.release(v, claim, c.Playing().End(), patch[len(patch)-1].Until) })
-		}
-		if !cs.Link.Fits(patch) {
-			notice = "the site's link is full, so the video may pause " +
-				"until it reaches the part that others are watching"
-		}
-	}
-	p.open = func(*budget.Claim) (daemon.Grant, error) {
+	open := func() (daemon.Grant, error) {
 		now := time.Now()
 		listener := c.lan.Listen(v.Path, c.relay)
 		undo.push(listener.Leave)
 		lease := wire.InCycle(c.Cycle, now)
-		lease.Stream, lease.Notice = c.lan.Describe(0, v.Path, now), notice
+		lease.Stream = c.lan.Describe(0, v.Path, now)
 		return daemon.Grant{
-			Lease:   lease,
-			Term:    daemon.TermAmong(c.lan.Listeners()),
-			Repair:  listener.Repair,
-			Recent:  c.relay,
-			Revoked: s.claim.Shed,
+			Lease:    lease,
+			Term:     daemon.TermAmong(c.lan.Listeners()),
+			Repair:   listener.Repair,
+			IsUnsent: listener.IsUnsent,
+			Recent:   c.relay,
 		}, nil
 	}
-	return p
-}
-
-// pastThreshold is the fallback for a viewer whose own cycle does not fit the link. The viewer joins a running cycle
-// although that is past its threshold, if the patch fits. The cache often has all of the patch.
-type pastThreshold struct{ *cycles }
-
-func (k pastThreshold) plan(_ context.Context, v Viewer, undo *undoStack) (plan, error) {
-	choose := func(running []*stream[cycle]) *stream[cycle] { return nearestCycle(running, v, false, time.Now()) }
-	s := k.streams.join(v, choose, undo)
-	if s == nil || !k.Link.Fits(k.patchDemand(v, s.state.Cycle)) {
-		return plan{}, k.Link.Refusal(v.Video)
-	}
-	return k.planPatch(v, s, undo), nil
+	return plan{shares: true, head: headIfCapped, open: open}
 }

@@ -8,12 +8,8 @@ import (
 
 	"patchcast/internal/daemon"
 	"patchcast/internal/schedule"
-	"patchcast/internal/video"
-	"patchcast/internal/video/span"
-	"patchcast/internal/video/units"
 	"patchcast/internal/wire"
 	"patchcast/internal/wire/upstream"
-	"patchcast/proxy/internal/budget"
 	"patchcast/proxy/internal/relay"
 )
 
@@ -21,44 +17,21 @@ import (
 const cycleLeaseTimeout = 1500 * time.Millisecond
 
 // planStart plans for a viewer who starts a LAN stream, either in the origin's cycle or to resume in the middle of the
-// video. The origin's cycle is not known yet, so the claim assumes a cycle that opens now.
+// video.
 func (cs *cycles) planStart(v Viewer, s *stream[cycle], undo *undoStack) plan {
 	m, c := v.Video, &s.state
-	c.resumed = v.Request.Resume && v.Request.From > 0
-	expected := func(reserve time.Duration) schedule.Cycle {
-		if c.resumed {
-			return schedule.Resumed(m, v.Request.From, v.arrived, reserve)
-		}
-		fresh := schedule.Cycle{Video: m, Opened: v.arrived, Margins: schedule.RealMargins(), Reserve: reserve}
-		return fresh.Ahead(v.Request.Ahead.Duration())
-	}
 	request := cs.Relay(m).Origin.Request()
-	demand := func(reserve time.Duration) []budget.Segment { return suffixDemand(expected(reserve), request.Prefix) }
-	c.Cycle = expected(cs.affordableReserve(v, demand))
-	request.Ahead, request.Reserve = v.Request.Ahead, c.Reserve > 0
-	if !cs.Link.Admits(demand(c.Reserve)) && len(cs.Cache.Lacking(m, span.Of(v.Request.From, m.Packets()))) == 0 {
-		request.Prefix = m.Size // the store has all that the viewer needs, so the origin need send nothing
+	request.Ahead, request.Reserve, request.Quick = v.Request.Ahead, v.Request.Reserve, v.Request.Quick
+	if c.resumed = v.Request.Resume && v.Request.From > 0; c.resumed {
+		c.Cycle = schedule.Resumed(m, v.Request.From, v.arrived, request.ReserveFor(m))
 	}
-	return plan{
-		demand:   budget.Fixed(demand(c.Reserve)),
-		hold:     s.hold,
-		head:     headAlways,
-		fallback: pastThreshold{cs},
-		open: func(*budget.Claim) (daemon.Grant, error) {
-			if err := cs.start(v, s, request); err != nil {
-				return daemon.Grant{}, err
-			}
-			// The first viewer has a patch too: its head, and more if the origin's cycle is older than this stream.
-			patch := cs.planPatch(v, s, undo)
-			claim, _ := cs.claim(v, patch, undo) // a best-effort claim is never refused
-			return patch.open(claim)
-		},
+	open := func() (daemon.Grant, error) {
+		if err := cs.start(v, s, request); err != nil {
+			return daemon.Grant{}, err
+		}
+		return cs.planPatch(v, s, undo).open()
 	}
-}
-
-// suffixDemand returns the WAN bandwidth that a cycle needs at a site with the given prefix.
-func suffixDemand(c schedule.Cycle, prefix units.Bytes) []budget.Segment {
-	return budget.Segments(c.Relaying(), span.Of(video.PacketsIn(prefix), video.PacketsIn(c.Video.Known())))
+	return plan{head: headAlways, open: open}
 }
 
 // start joins the origin's cycle, starts the LAN stream and its relay, and publishes the stream.
@@ -73,14 +46,14 @@ func (cs *cycles) start(v Viewer, s *stream[cycle], request wire.LeaseRequest) (
 		cs.thresholds[s.version] = c.Threshold
 		cs.mu.Unlock()
 	}
-	s.claim.Change(budget.Fixed(suffixDemand(c.Cycle, request.Prefix)))
 
-	// If the relay has to take a new lease, its stream must keep the same time and take no more than was claimed.
+	// If the relay has to take a new lease, its stream must keep the same time.
 	config := cs.Relay(v.Video)
 	plainRequest := config.Origin.Request
 	config.Origin.Request = func() wire.LeaseRequest {
 		again := plainRequest()
-		again.Reserve, again.Prefix = c.Reserve > 0, max(again.Prefix, request.Prefix)
+		again.Reserve, again.Quick = c.Reserve.Extra > 0, c.Reserve.IsQuick()
+		again.Prefix = max(again.Prefix, request.Prefix)
 		return again
 	}
 	if err := cs.runRelay(s, config, lease); err != nil {
@@ -90,7 +63,7 @@ func (cs *cycles) start(v Viewer, s *stream[cycle], request wire.LeaseRequest) (
 	return nil
 }
 
-// runRelay runs a cycle's LAN stream until it ends, its viewers have left, or the budget revokes its claim.
+// runRelay runs a cycle's LAN stream until it ends, or its viewers have left.
 func (cs *cycles) runRelay(s *stream[cycle], config relay.Config, lease *upstream.Lease) (err error) {
 	c := &s.state
 	lanSchedule := c.Local(time.Now())
@@ -105,8 +78,6 @@ func (cs *cycles) runRelay(s *stream[cycle], config relay.Config, lease *upstrea
 	}
 	cs.relays.Go(func() {
 		defer group.Close()
-		defer s.claim.Release()
-		defer context.AfterFunc(s.claim.Shed, func() { cs.streams.abort(s) })()
 		if err := c.relay.Run(streaming); err != nil {
 			cs.Log.Warn("a stream stops, as the origin does not supply it", "video", c.Video.ID, "error", err)
 			cs.streams.abort(s)
@@ -116,7 +87,7 @@ func (cs *cycles) runRelay(s *stream[cycle], config relay.Config, lease *upstrea
 }
 
 // askOrigin returns the origin's cycle and a lease on it. It returns a new cycle of this proxy's own, and no lease, if
-// the origin is unavailable or its cycle is so old that the link has too little bandwidth for the patch.
+// the origin is unavailable.
 func (cs *cycles) askOrigin(v Viewer, request wire.LeaseRequest) (schedule.Cycle, *upstream.Lease, error) {
 	m := v.Video
 	if cs.Origin.IsUp() {
@@ -129,11 +100,7 @@ func (cs *cycles) askOrigin(v Viewer, request wire.LeaseRequest) (schedule.Cycle
 		case err != nil:
 			cs.Log.Warn("playing without the origin's cycle", "video", m.ID, "error", err)
 		default:
-			c := lease.CycleSchedule(m, lease.Granted)
-			if cs.Link.Fits(cs.patchDemand(v, c)) {
-				return c, lease, nil
-			}
-			go lease.Release()
+			return lease.CycleSchedule(m, lease.Granted), lease, nil
 		}
 	}
 	return schedule.Cycle{

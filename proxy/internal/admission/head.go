@@ -20,9 +20,9 @@ import (
 type headWait int
 
 const (
-	headNever   headWait = iota
-	headIfTight          // for a viewer who starts no stream on the WAN, and so can usually fetch the head as it plays
-	headAlways           // for a viewer who starts a stream on the WAN
+	headNever    headWait = iota
+	headIfCapped          // for a viewer who starts no stream on the WAN, and can fetch the head at once unless the rate is limited
+	headAlways            // for a viewer who starts a stream on the WAN
 )
 
 const (
@@ -33,42 +33,22 @@ const (
 	farTimeout = 500 * time.Millisecond
 	// headPinTime is how long the head then stays in memory for the viewer's own request.
 	headPinTime = time.Second
-	// A link is tight if it has too little spare bandwidth to fetch a head at headSpeed times the play rate.
-	headSpeed = 2
 )
 
-func (s site) isTight(m video.Manifest) bool {
-	now := time.Now()
-	head := budget.Segment{From: now, Until: now.Add(2 * video.InHand), Rate: headSpeed * budget.OnTheWire(m.Rate)}
-	return !s.Link.Fits([]budget.Segment{head})
-}
-
-// isSlow reports whether the link is the reason why a head takes long.
-func (s site) isSlow(m video.Manifest) bool { return s.Link.IsQueued() || s.isTight(m) }
-
-// awaitHead is the third step of admission. It returns a refusal if the link turns out to have too little bandwidth for
-// the claim.
-func (s site) awaitHead(ctx context.Context, v Viewer, when headWait, claim *budget.Claim) error {
+// awaitHead is the third step of admission.
+func (s site) awaitHead(ctx context.Context, v Viewer, when headWait) {
 	if when == headAlways {
-		s.fetchHead(claim.Shed, v) // continues if the viewer leaves, as others may be waiting for its stream
-	} else if when == headIfTight && s.isTight(v.Video) {
+		s.fetchHead(s.Running, v) // continues if the viewer leaves, as others may be waiting for its stream
+	} else if when == headIfCapped && s.Link.IsCapped() {
 		s.fetchHead(ctx, v)
 	}
-	if claim == nil {
-		return nil
-	}
-	if claim.Shed.Err() != nil {
-		return s.Link.Refusal(v.Video)
-	}
-	claim.Begin()
-	return nil
 }
 
 // fetchHead fetches a viewer's first seconds into the store. It ignores errors, and leaves them for the viewer's own
 // request to report.
 func (s site) fetchHead(ctx context.Context, v Viewer) {
 	m, now := v.Video, time.Now()
-	margins, need := schedule.RealMargins(), v.need(now, 0)
+	margins, need := schedule.RealMargins(), v.need(now)
 	head := span.Of(need.Packets.From, need.Next(now.Add(margins.Join+margins.Lead)))
 	if v.isPlaying || v.Request.Live || len(s.Cache.Lacking(m, head)) == 0 {
 		return
@@ -87,7 +67,7 @@ func (s site) fetchHead(ctx context.Context, v Viewer) {
 		switch _, err := s.Cache.Get(ctx, m, blocks[0], budget.Patch, deadline); {
 		case err == nil:
 			blocks = blocks[1:]
-		case time.Now().Before(deadline) || !s.isSlow(m):
+		case time.Now().Before(deadline) || !s.Link.IsBusy():
 			return
 		default:
 			deadline = deadline.Add(farTimeout / 2)

@@ -2,23 +2,20 @@ package admission
 
 import (
 	"context"
-	"slices"
-	"sync/atomic"
 
 	"patchcast/internal/daemon"
 	"patchcast/internal/send"
 )
 
-// onDemand is what merges and live events have in common: one send.Merger for each video, which all its viewers share,
-// with one claim.
+// onDemand is what merges and live events have in common: one send.Merger for each video, which all its viewers share.
 type onDemand struct {
 	site
 	mergers *send.Mergers
 	streams *streamTable[merger]
 }
 
-// merger is a stream's send.Merger, which is nil until the first viewer is attached.
-type merger = atomic.Pointer[send.Merger]
+// merger is the state of an on-demand stream. There is none, since send.Mergers keeps it.
+type merger struct{}
 
 func newOnDemand(s site, maxGroups int) onDemand {
 	return onDemand{
@@ -28,12 +25,11 @@ func newOnDemand(s site, maxGroups int) onDemand {
 	}
 }
 
-// joinOrCreate adds a viewer to its video's stream. It skips a stream whose claim has been revoked, since that stream
-// is about to end.
+// joinOrCreate adds a viewer to its video's stream.
 func (d *onDemand) joinOrCreate(ctx context.Context, v Viewer, undo *undoStack) (*stream[merger], bool, error) {
 	choose := func(running []*stream[merger]) *stream[merger] {
-		if i := slices.IndexFunc(running, func(s *stream[merger]) bool { return s.claim.Shed.Err() == nil }); i >= 0 {
-			return running[i]
+		if len(running) > 0 {
+			return running[0]
 		}
 		return nil
 	}
@@ -49,8 +45,6 @@ func (d *onDemand) attach(
 		return daemon.Grant{}, err
 	}
 	undo.push(grant.Leave)
-	s.state.Store(d.mergers.Running(s.version))
 	d.streams.publish(s)
-	grant.Revoked = s.claim.Shed
 	return grant, nil
 }

@@ -15,15 +15,12 @@ type stream[T any] struct {
 	version video.Version
 	// The viewer who starts the stream sets these, before it is published.
 	state T
-	claim *budget.Claim
 	stop  func() // may be nil
 
 	// Guarded by the table's mutex.
 	viewers int
 	ended   bool
 }
-
-func (s *stream[T]) hold(claim *budget.Claim) { s.claim = claim }
 
 // streamTable holds the streams of one kind of viewing, and counts their viewers. For each video only one viewer at a
 // time starts a stream, and viewers who arrive meanwhile wait for it (singleflight). So the origin is asked once for
@@ -87,7 +84,7 @@ func (t *streamTable[T]) joinOrCreate(
 		select {
 		case <-other.done:
 		case <-time.After(time.Until(v.answerBy())): // whoever starts the stream may have a later deadline
-			return nil, false, t.link.WhySlow()
+			return nil, false, t.link.WhySlow(v.Video)
 		case <-ctx.Done():
 			return nil, false, ctx.Err()
 		}
@@ -129,7 +126,7 @@ func (t *streamTable[T]) finishStarting(s *stream[T]) bool {
 // abort ends a stream that still has viewers. They go on by unicast.
 func (t *streamTable[T]) abort(s *stream[T]) { t.endIf(s, func() bool { return true }) }
 
-// endIf stops a stream and releases its claim, if a condition holds. The condition is evaluated with mu held.
+// endIf stops a stream, if a condition holds. The condition is evaluated with mu held.
 func (t *streamTable[T]) endIf(s *stream[T], condition func() bool) {
 	t.mu.Lock()
 	ends := condition() && !s.ended
@@ -145,9 +142,6 @@ func (t *streamTable[T]) endIf(s *stream[T], condition func() bool) {
 	t.mu.Unlock()
 	if ends && s.stop != nil {
 		s.stop()
-	}
-	if ends && s.claim != nil {
-		s.claim.Release()
 	}
 }
 

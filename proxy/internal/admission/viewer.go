@@ -6,7 +6,7 @@ import (
 
 	"patchcast/internal/schedule"
 	"patchcast/internal/video"
-	"patchcast/internal/video/span"
+	"patchcast/internal/video/units"
 	"patchcast/internal/wire"
 	"patchcast/internal/wire/upstream"
 	"patchcast/multicast"
@@ -32,16 +32,30 @@ type Viewer struct {
 	isPlaying bool // as far as can be told: the viewer resumes, or seeks in a video that the site is playing
 }
 
+// claimant describes the viewer to the link. An older client does not say where its player is, so that is taken to be
+// a head behind the position that it asks for.
 func (v Viewer) claimant() budget.Viewer {
-	return budget.Viewer{Who: v.Who, Video: v.Video, IsRetry: v.Request.Resume}
+	m := v.Video
+	claimant := budget.Viewer{
+		Who: v.Who, Video: m, Curve: video.SteadyCurve(m), HasBegun: v.isPlaying,
+		Offset: v.need(v.arrived).Packets.From.Offset(), Started: v.arrived,
+	}
+	if v.Request.Live {
+		claimant.Offset = max(0, m.Recorded-m.Head)
+	}
+	if p := v.Request.Player; p != nil {
+		claimant.Offset = max(0, min(p.Offset, m.Size))
+		claimant.Started = v.arrived.Add(-max(0, min(p.Played.Duration(), units.Seconds(m.Seconds))))
+	}
+	return claimant
 }
 
 func (v Viewer) isSeek() bool { return v.Request.From > 0 && !v.Request.Resume }
 
-// need returns when the viewer needs each packet, if it starts now and builds the given reserve (extra buffer).
-func (v Viewer) need(now time.Time, reserve time.Duration) schedule.Stream {
+// need returns when the viewer needs each packet, if it starts now and builds no reserve.
+func (v Viewer) need(now time.Time) schedule.Stream {
 	start := max(0, v.Request.From.Offset()-v.Video.Head)
-	return schedule.Reserving(v.Video, v.Video.RoundDown(start), now, reserve)
+	return schedule.PlayingFrom(v.Video, v.Video.RoundDown(start), now)
 }
 
 // answerBy returns when the viewer must have an answer, or else its client takes the proxy to be down.
@@ -53,29 +67,4 @@ func (s site) leaseFromOrigin(v Viewer, request wire.LeaseRequest, timeout time.
 	ctx, cancel := context.WithTimeout(s.Running, min(timeout, time.Until(v.answerBy())))
 	defer cancel()
 	return s.Origin.Lease(ctx, v.Video, request)
-}
-
-// wanDemand returns the WAN bandwidth needed to get the given packets when they are due, apart from the packets that
-// the site holds.
-func (s site) wanDemand(m video.Manifest, due schedule.Stream, packets span.Span[video.Packet]) []budget.Segment {
-	return budget.Segments(due, s.Cache.Lacking(m, packets)...)
-}
-
-// wholeDemand returns the WAN bandwidth for a viewer who starts now and shares no stream.
-func (s site) wholeDemand(v Viewer, reserve time.Duration) []budget.Segment {
-	need := v.need(time.Now(), reserve)
-	return s.wanDemand(v.Video, need, need.Packets)
-}
-
-// demandFunc returns the WAN bandwidth that a viewing needs if it builds the given reserve (extra buffer).
-type demandFunc func(reserve time.Duration) []budget.Segment
-
-// affordableReserve returns the reserve (extra buffer) that a viewer asks for, or zero if building it would leave too
-// little bandwidth to admit another viewer.
-func (s site) affordableReserve(v Viewer, demand demandFunc) time.Duration {
-	reserve := v.Request.ReserveFor(v.Video)
-	if reserve > 0 && s.Link.IsLimited() && !s.Link.AffordsReserve(v.Video, demand(0), demand(reserve)) {
-		return 0
-	}
-	return reserve
 }

@@ -1,251 +1,197 @@
 package budget
 
 import (
-	"context"
-	"errors"
 	"fmt"
 	"slices"
 	"time"
 
+	"patchcast/internal/schedule"
 	"patchcast/internal/video"
+	"patchcast/internal/video/span"
 	"patchcast/internal/video/units"
 	"patchcast/internal/wire"
 )
 
-// Demand returns the segments that a stream or a patch will take from the link. It may omit segments that begin after
-// until. It is called with the Link's mutex held, so it must not block or call the Link.
-type Demand func(until time.Time) []Segment
-
-// Fixed returns a demand that does not change.
-func Fixed(segments []Segment) Demand { return func(time.Time) []Segment { return segments } }
-
-// Viewer identifies the viewer and the video that a claim is for.
+// Viewer describes the viewer whom a claim is for.
 type Viewer struct {
 	Who   string
 	Video video.Manifest
-	// IsRetry is set if the request is a retry, so that a refusal does not count the viewer as turned away twice.
-	IsRetry bool
+	Curve video.Curve
+	// The viewer's player started at the byte Offset at the time Started.
+	Offset  units.Bytes
+	Started time.Time
+	// Edge is set if the viewer follows the newest blocks of an event.
+	Edge *video.Edge
+	// Shares means that the viewer joins a running stream, and needs the link only until it has caught up with that.
+	Shares bool
+	// HasBegun means that the viewer is playing already, and so must not be refused.
+	HasBegun bool
+	// Holds reports whether the site holds a block. It is called with the Link's mutex held.
+	Holds func(video.Manifest, video.Block) bool
 }
 
-// Claim is WAN bandwidth that is set aside for one stream or patch.
+// Claim is one viewer's demand on the link.
 type Claim struct {
-	// Shed is cancelled if the link turns out to be too small for the claim. The claim's holder must then stop.
-	Shed context.Context
+	link *Link
 
-	link      *Link
-	viewer    Viewer
-	since     time.Time
-	sheddable bool
-	shed      context.CancelFunc
-
-	// link.mu guards the fields below.
-	demand   Demand
-	begun    bool
-	borrowed units.Rate
+	// link.mu guards the fields below. Started moves later whenever the player has to wait.
+	Viewer
+	standing int         // see upstream.Urgency
+	until    units.Bytes // from this offset on, the video crosses the link for a viewer who is further ahead
+	// made and madeAtEdge are the time of the claim, and where an event's edge was then.
+	made         time.Time
+	madeAtEdge   units.Bytes
+	need         units.Rate // the rate that the viewer needs now
+	waitingSince time.Time  // zero unless the player has run out lately
+	lastWaited   time.Time
 }
 
-const (
-	// admitShare is the fraction of the budget that claims may take. The rest is for repairs and heads.
-	admitShare = 0.95
-	// fullHorizon is a look-ahead that reaches beyond the end of any video.
-	fullHorizon = 1000 * time.Hour
-	// averagingTime is the interval over which a current rate, claimed or measured, is averaged.
-	averagingTime = 2 * time.Second
-)
-
-// Claim sets bandwidth aside for a new stream, or for a viewer who shares no stream. If demand does not fit the budget,
-// Claim returns the refusal to send to the viewer.
-func (l *Link) Claim(v Viewer, demand Demand) (*Claim, error) {
+// Claim adds a viewer's claim, which the caller must release. It refuses only a new viewer who shares nothing, and who
+// does not fit the configured rate. A live event displaces stored videos.
+func (l *Link) Claim(v Viewer) (*Claim, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.control.limit() > 0 && !l.admits(demand(time.Now().Add(fullHorizon))) {
-		return nil, l.refusal(v.Video)
+	now := time.Now()
+	c := &Claim{link: l, Viewer: v, until: v.Video.Size, made: now}
+	if c.isLive() {
+		c.madeAtEdge = c.edge()
 	}
-	return l.add(v, demand, true), nil
-}
-
-// ClaimBestEffort adds a best-effort claim, such as for the patch of a viewer who shares a running stream. The claim is
-// never refused or shed, and its fetches get the bandwidth that the streams leave.
-func (l *Link) ClaimBestEffort(v Viewer, demand Demand) *Claim {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.add(v, demand, false)
-}
-
-func (l *Link) add(v Viewer, demand Demand, sheddable bool) *Claim {
-	c := &Claim{link: l, viewer: v, since: time.Now(), sheddable: sheddable, demand: demand}
-	c.Shed, c.shed = context.WithCancel(context.Background())
+	c.until = l.catchesUpAt(c, now)
+	if l.IsCapped() && !v.HasBegun && c.leads() && !l.admits(c, now) {
+		l.recordRefusal(v, now)
+		return nil, l.refusal(c)
+	}
+	c.standing = len(l.claims)
 	l.claims = append(l.claims, c)
-	return c
+	return c, nil
 }
 
-// Begin records that the claim's viewer has been admitted. If the claim is shed after this, the status counts it as a
-// stopped stream.
-func (c *Claim) Begin() {
+// SetCurve replaces the curve by which the claim follows its player.
+func (c *Claim) SetCurve(curve video.Curve) {
 	c.link.mu.Lock()
 	defer c.link.mu.Unlock()
-	c.begun = true
+	c.Curve = curve
 }
 
-// Change replaces the claim's demand, once the holder has a better estimate. It does not check that the new demand
-// fits.
-func (c *Claim) Change(demand Demand) {
-	c.link.mu.Lock()
-	defer c.link.mu.Unlock()
-	c.demand = demand
-}
-
-// Borrow lets the claim's holder use unclaimed bandwidth for up to maxStreams extra streams of streamRate each. It
-// returns how many streams fit, and whether that is fewer than maxStreams. Each call replaces what the holder borrowed
-// before. Admission ignores borrowed bandwidth and may give it to a new viewer, so the holder must call Borrow often.
-func (c *Claim) Borrow(maxStreams int, streamRate units.Rate) (streams int, isShort bool) {
+// Release ends the claim. The next viewer of the same video takes over what it was bringing for both.
+func (c *Claim) Release() {
 	l := c.link
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	c.borrowed, streams = 0, maxStreams
-	if limit := l.control.limit(); limit > 0 {
-		// The sum of the claims is cached: it takes time linear in the number of relays, and every relay calls Borrow
-		// several times a second.
-		if now := time.Now(); now.Sub(l.claimedCache.at) > tick {
-			l.claimedCache.at, l.claimedCache.claimed = now, l.claimed(now)
-		}
-		spare := limit - l.claimedCache.claimed
-		for _, other := range l.claims {
-			spare -= other.borrowed
-		}
-		streams = max(0, min(maxStreams, int(spare/streamRate)))
+	at := slices.Index(l.claims, c)
+	l.claims = slices.Delete(l.claims, at, at+1)
+	if next := slices.IndexFunc(l.claims, c.isFollowedBy); next >= 0 && c.leads() {
+		heir := l.claims[next]
+		heir.until = c.until
+		l.claims = slices.Insert(slices.Delete(l.claims, next, next+1), min(at, next), heir)
 	}
-	c.borrowed = units.Rate(streams) * streamRate
-	return streams, streams < maxStreams
 }
 
-// Release returns the claim's bandwidth to the budget.
-func (c *Claim) Release() {
-	c.link.mu.Lock()
-	defer c.link.mu.Unlock()
-	c.link.remove(c)
+// leads reports whether the rest of the video crosses the link for this viewer.
+func (c *Claim) leads() bool { return c.until == c.Video.Size }
+
+func (c *Claim) isAlike(other *Claim) bool {
+	return other.Video.Version == c.Video.Version && other.isLive() == c.isLive()
 }
 
-func (l *Link) remove(c *Claim) {
-	l.claims = slices.DeleteFunc(l.claims, func(other *Claim) bool { return other == c })
+func (c *Claim) isFollowedBy(other *Claim) bool { return c.isAlike(other) && !other.leads() }
+
+// catchesUpAt returns the value for c.until: the position of the nearest viewer ahead, if c shares that viewer's stream
+// or the site still holds what that viewer has played. The caller must hold mu.
+func (l *Link) catchesUpAt(c *Claim, now time.Time) units.Bytes {
+	m, from, until := c.Video, c.playhead(now), c.Video.Size
+	for _, other := range l.claims {
+		switch ahead := other.playhead(now); {
+		case !c.isAlike(other):
+		case c.isLive():
+			return 0
+		case c.Shares && other.leads():
+			until = min(until, max(from, ahead))
+		case ahead >= from && c.Holds(m, m.BlockAt(from)) && c.Holds(m, m.BlockAt(min(ahead, m.Size-1))):
+			until = min(until, ahead)
+		}
+	}
+	return until
 }
 
-// IsLimited reports whether the link has a budget, either configured or learned.
-func (l *Link) IsLimited() bool {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.control.limit() > 0
+// playhead returns the offset that the player will have reached at t.
+func (c *Claim) playhead(t time.Time) units.Bytes {
+	return c.Curve.OffsetAt(c.Curve.TimeAt(c.Offset) + t.Sub(c.Started))
+}
+
+// due returns when the player needs the byte at offset.
+func (c *Claim) due(offset units.Bytes, now time.Time) time.Time {
+	if !c.isLive() {
+		return c.Started.Add(c.Curve.TimeAt(offset) - c.Curve.TimeAt(c.Offset))
+	}
+	// An event has no curve. Its player stays as far behind the edge as it was, plus the time that it has waited.
+	playTime := func(n units.Bytes) time.Duration { return c.meanRate().Time(n) }
+	delay := playTime(c.madeAtEdge-c.Offset) + c.Started.Sub(c.made)
+	return now.Add(delay - playTime(c.edge()-offset))
+}
+
+func (c *Claim) isLive() bool { return c.Edge != nil }
+
+// edge returns how far the event has got.
+func (c *Claim) edge() units.Bytes {
+	has, _ := c.Edge.Now()
+	return max(c.Video.Recorded, c.Video.BlockBytes(has.To()).From)
+}
+
+// meanRate returns the video's mean rate on the wire.
+func (c *Claim) meanRate() units.Rate {
+	return OnTheWire(max(1, min(c.Video.Rate, units.Rate(8*float64(c.Video.Known())/c.Video.Seconds))))
+}
+
+// needAt returns the rate that the link must carry for what is played at t. That is averaged over the time that a
+// reserve evens out.
+func (c *Claim) needAt(t time.Time) units.Rate {
+	m, at := c.Video, c.playhead(t)
+	switch {
+	case c.isLive() && c.leads():
+		return c.meanRate()
+	case at >= min(c.until, m.Known()) || c.Holds(m, m.BlockAt(at)):
+		return 0
+	}
+	around := span.Of(c.playhead(t.Add(-schedule.MaxInHand)), c.playhead(t.Add(schedule.MaxInHand)))
+	lasts := max(c.Curve.TimeAt(around.To)-c.Curve.TimeAt(around.From), time.Millisecond)
+	return OnTheWire(units.Rate(8 * float64(around.Len()) / lasts.Seconds()))
+}
+
+// admits reports whether c fits the configured rate beside the claims that it does not outrank. It looks ahead, since a
+// viewer needs the link only once the prefix has played. The caller must hold mu.
+func (l *Link) admits(c *Claim, now time.Time) bool {
+	const samples = 32
+	step := c.Curve.TimeAt(c.Video.Known()) / samples
+	for i := range time.Duration(samples) {
+		t := now.Add(i * step)
+		load := c.needAt(t)
+		if load == 0 {
+			continue
+		}
+		for _, other := range l.claims {
+			if other.isLive() || !c.isLive() {
+				load += other.needAt(t)
+			}
+		}
+		if load > scale(l.config.Rate, usableShare) {
+			return false
+		}
+	}
+	return true
+}
+
+func (l *Link) refusal(c *Claim) error {
+	cause := fmt.Sprintf("too little of its %v is free; try again later", l.config.Rate)
+	if c.meanRate() > scale(l.config.Rate, usableShare) {
+		cause = fmt.Sprintf("the proxy's --wan-rate of %v leaves too little to spare", l.config.Rate)
+	}
+	return wire.Fullf("the site's link is full: %q needs %v, and %s", c.Video.ID, c.meanRate(), cause)
 }
 
 // Carries reports whether any claim is for version v.
 func (l *Link) Carries(v video.Version) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return l.oldestClaim(v) != nil
-}
-
-// Admits reports whether Claim would accept demand now.
-func (l *Link) Admits(demand []Segment) bool {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.control.limit() == 0 || l.admits(demand)
-}
-
-// Fits reports whether the added segments fit the budget on top of the existing claims.
-func (l *Link) Fits(added []Segment) bool {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	limit := l.control.limit()
-	return limit == 0 || fits(scale(limit, admitShare), l.segments(fullHorizon), added, time.Now())
-}
-
-// AffordsReserve reports whether a viewing of m may build a reserve (an extra buffer) without keeping another stream
-// off the link. plain is the viewing's demand without a reserve, and reserving is its demand with one.
-func (l *Link) AffordsReserve(m video.Manifest, plain, reserving []Segment) bool {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	limit := l.control.limit()
-	if limit == 0 || len(reserving) == 0 {
-		return true
-	}
-	return affordsReserve(scale(limit, admitShare), l.segments(fullHorizon), plain, reserving, OnTheWire(m.Rate),
-		time.Now())
-}
-
-// admits is like Fits, except that a learned budget never refuses a site's only viewer. The caller must hold mu.
-func (l *Link) admits(added []Segment) bool {
-	now := time.Now()
-	existing := l.segments(fullHorizon)
-	alone := !slices.ContainsFunc(existing, func(s Segment) bool { return s.Until.After(now) })
-	return alone && l.control.configured == 0 || fits(scale(l.control.limit(), admitShare), existing, added, now)
-}
-
-// segments returns the demand of all claims, over a period that starts now and has at least the given length. The
-// caller must hold mu.
-func (l *Link) segments(ahead time.Duration) (all []Segment) {
-	until := time.Now().Add(ahead)
-	for _, c := range l.claims {
-		all = append(all, c.demand(until)...)
-	}
-	return all
-}
-
-// claimed returns the mean rate of all claims over the next averagingTime. The caller must hold mu.
-func (l *Link) claimed(now time.Time) units.Rate {
-	return meanRate(l.segments(averagingTime), now, now.Add(averagingTime))
-}
-
-// oldestClaim returns the oldest claim for version v, or nil if there is none. The caller must hold mu.
-func (l *Link) oldestClaim(v video.Version) *Claim {
-	if i := slices.IndexFunc(l.claims, func(c *Claim) bool { return c.viewer.Video.Version == v }); i >= 0 {
-		return l.claims[i]
-	}
-	return nil
-}
-
-// refusal is the error for a viewer whose demand does not fit the site's link.
-type refusal struct{ error }
-
-func (r refusal) Unwrap() error { return r.error }
-
-// IsRefusal reports whether err is a refusal by the site's link, as opposed to, say, a refusal by a full origin.
-func IsRefusal(err error) bool { return errors.As(err, new(refusal)) }
-
-// Refusal returns the error to send to a viewer of m whose demand does not fit the link.
-func (l *Link) Refusal(m video.Manifest) error {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.refusal(m)
-}
-
-func (l *Link) refusal(m video.Manifest) error {
-	limit, needed := l.control.limit(), OnTheWire(m.Rate)
-	cause := fmt.Sprintf("too little of its %v is free; try again later", limit)
-	if needed > scale(limit, admitShare) && l.control.configured > 0 {
-		cause = fmt.Sprintf("the proxy's --wan-rate of %v leaves too little to spare", limit)
-	}
-	return refusal{wire.Fullf("the site's link is full: %q needs %v, and %s", m.ID, needed, cause)}
-}
-
-// shedNewest cancels claims, the newest first, until the rest fit the budget. It spares the oldest claim that is using
-// the link, and best-effort claims, which only get leftover bandwidth anyway. The caller must hold mu.
-func (l *Link) shedNewest(now time.Time) {
-	var using []*Claim
-	var rates []units.Rate
-	var load units.Rate
-	for _, c := range l.claims {
-		if rate := meanRate(c.demand(now.Add(averagingTime)), now, now.Add(averagingTime)); c.sheddable && rate > 0 {
-			using = append(using, c)
-			rates = append(rates, rate)
-			load += rate
-		}
-	}
-	for i := len(using) - 1; i > 0 && load > scale(l.control.limit(), admitShare); i-- {
-		load -= rates[i]
-		l.remove(using[i])
-		using[i].shed()
-		if using[i].begun {
-			l.recordTurnedAway(using[i].viewer, true)
-		}
-	}
+	return slices.ContainsFunc(l.claims, func(c *Claim) bool { return c.Video.Version == v })
 }

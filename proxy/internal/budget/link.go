@@ -1,40 +1,32 @@
-// Package budget keeps a site's total WAN traffic within the capacity of its link.
+// Package budget shares a site's WAN link among its viewers.
 //
-// Video cannot slow down, so a link that is too small must carry fewer streams. Each stream and patch has a [Claim] on
-// bandwidth for the time in which it will cross the link, and a viewer whose claim does not fit is refused (claims.go,
-// demand.go). Multicast then arrives at its own rate, and fetches share the remaining bandwidth in order of [Rank]
-// (fetch.go, gate.go).
+// TCP shares a short link and recovers by itself, and multicast does neither. So this package decides two things, and
+// leaves the rest to TCP:
 //
-// The budget is either configured, or learned when the link is seen to be full (learner.go). The controller
-// (controller.go) combines the learner, the throttle for fetches on a jammed link (throttle.go), the pace of the cache
-// fill (fillpace.go) and a circuit breaker. It works on samples, and does no I/O. A [Link] takes the samples, and
-// applies the controller's decisions.
+//   - Which of the origin's groups the site hears (groups.go). It leaves them while the link is short, the least
+//     valuable first, and those relays fetch instead.
+//   - Whose fetches go first (standing.go, fetch.go). Each viewer has a [Claim], which knows when each byte is played.
+//     A viewer for whom there is no room waits, and is never thrown out.
+//
+// The link's capacity is not remembered. While fetches are behind, it is whatever arrives.
 package budget
 
 import (
 	"context"
-	"io"
 	"log/slog"
+	"math"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/time/rate"
 
+	"patchcast/internal/receive"
+	"patchcast/internal/schedule/wait"
 	"patchcast/internal/video"
 	"patchcast/internal/video/units"
-	"patchcast/internal/wire/byterange"
 	"patchcast/internal/wire/upstream"
 )
-
-// Origin is the HTTP client of the origin at the far end of the link.
-type Origin interface {
-	FetchWith(context.Context, upstream.FetchOptions, io.Writer, video.Manifest, ...byterange.Range) error
-	Ping(ctx context.Context) error
-	RoundTrip() time.Duration
-	SampleRoundTrips() upstream.RoundTrips
-	// Received returns the total bytes received on connections to the origin.
-	Received() units.Bytes
-}
 
 // Multicast has the running totals for the origin's groups: bytes received, and packets lost.
 type Multicast interface {
@@ -44,198 +36,123 @@ type Multicast interface {
 
 // Config configures a Link. Every field but Rate is required.
 type Config struct {
-	Rate      units.Rate // the budget, headers included; default: learned
-	Origin    Origin
+	Rate      units.Rate // the most that the site may take, headers included; default: no limit
+	Origin    upstream.Source
 	Multicast Multicast
 	Log       *slog.Logger
 }
 
-// Link manages the bandwidth of a site's WAN link to the origin. It is safe for concurrent use.
+// Link manages a site's WAN link to the origin. It is safe for concurrent use.
 type Link struct {
-	origin     Origin
-	multicast  Multicast
-	gate       gate
-	log        *slog.Logger
+	config     Config
+	fetcher    *upstream.Fetcher
+	notices    atomic.Pointer[map[video.Version]string] // for each video that has a viewer who waits
 	logRefusal rate.Sometimes
 
-	mu      sync.Mutex // mu guards the fields below. It is taken before gate.mu.
-	control controller
-	claims  []*Claim // the oldest first
-	// claimedCache is a recent result of claimed, which Borrow reuses for one tick.
-	claimedCache struct {
-		at      time.Time
-		claimed units.Rate
-	}
-	viewerFetches map[*fetch]bool // the fetches in progress for relays and patches
-	lastUsed      time.Time
-	roundTrip     time.Duration
-	stopFill      context.CancelCauseFunc // aborts the unpaced fill of an idle link, if there is one
-	fillFree      time.Time               // when the fill's pace allows its next piece
-	filled        units.Bytes             // requested by the paced fill in this tick
-	refused       int64
-	stopped       int64
-	turnedAway    []turnedAway
+	mu           sync.Mutex // mu guards the fields below, and the mutable fields of each Claim and Group.
+	meter        receive.Meter
+	claims       []*Claim // the most valuable first
+	groups       []*Group
+	fetches      map[*fetch]bool // those that viewers wait for
+	lag          lag
+	lastBehind   time.Time // when a fetch was last behind while video was arriving
+	firstWaiting int       // the best standing of a viewer who has been waiting for a while, or math.MaxInt
+	// shortSince is when the link became short, and zero if it has not been short for recoveryTime.
+	shortSince, lastShort time.Time
+	refused, stopped      int64
+	turnedAway            []turnedAway
 }
 
-// New returns a link with no claims. The link measures and learns nothing until Run is called.
+const (
+	// headerShare is what Ethernet, IP, UDP and RTP headers add to video. With TCP they add slightly less.
+	headerShare = 0.05
+	// usableShare is the part of Config.Rate that videos may claim. The rest is for repairs, hashes and leases.
+	usableShare = 0.95
+	// responseHeader is the approximate size of an HTTP response's header.
+	responseHeader units.Bytes = 300
+	// recoveryTime is how long the link must have been well before the operator is told that it has recovered.
+	recoveryTime = 5 * time.Second
+)
+
+func scale(r units.Rate, by float64) units.Rate { return units.Rate(float64(r) * by) }
+
+// OnTheWire adds the packets' headers to r.
+func OnTheWire(r units.Rate) units.Rate { return scale(r, 1+headerShare) }
+
+// New returns a link with no claims. It measures and controls nothing until Run is called.
 func New(config Config) *Link {
-	l := &Link{
-		origin:        config.Origin,
-		multicast:     config.Multicast,
-		log:           config.Log,
-		logRefusal:    rate.Sometimes{Interval: 10 * time.Second},
-		control:       controller{configured: config.Rate, fill: fillPace{rate: initialFill}},
-		viewerFetches: make(map[*fetch]bool),
-	}
-	l.gate.multicast = func() units.Bytes { return withUDPHeaders(units.Bytes(l.multicast.Received())) }
-	l.gate.setLimit(config.Rate)
+	l := &Link{config: config, logRefusal: rate.Sometimes{Interval: 10 * time.Second}, fetches: make(map[*fetch]bool)}
+	l.firstWaiting = math.MaxInt
+	l.notices.Store(new(map[video.Version]string))
+	l.fetcher = upstream.NewFetcher(upstream.FetcherConfig{
+		Source:    config.Origin,
+		Multicast: func() units.Bytes { return units.Bytes(config.Multicast.Received()) },
+		MaxRate:   scale(config.Rate, (1+usableShare)/2/(1+headerShare)),
+		Overhead:  responseHeader,
+	})
 	return l
 }
 
-// The sizes of a full Ethernet frame, and of the part of it that a socket delivers, for UDP and for TCP.
-const (
-	udpFrame, udpPayload = 1382, 1340
-	tcpFrame, tcpPayload = 1514, 1448
-)
-
-func withUDPHeaders(n units.Bytes) units.Bytes { return n * udpFrame / udpPayload }
-func withTCPHeaders(n units.Bytes) units.Bytes { return n * tcpFrame / tcpPayload }
-
-// counts is a snapshot of the link's running byte totals, headers included.
-type counts struct {
-	at        time.Time
-	unicast   units.Bytes
-	multicast units.Bytes
-	lost      units.Bytes
-}
-
-func (l *Link) count() counts {
-	return counts{
-		at:        time.Now(),
-		unicast:   withTCPHeaders(l.origin.Received()),
-		multicast: l.gate.multicast(),
-		lost:      units.Bytes(l.multicast.Lost()) * udpFrame,
-	}
-}
-
-const (
-	tick = 200 * time.Millisecond
-	// idleAfter is how long after viewers last used the link it counts as idle, so that the fill may run unpaced.
-	idleAfter = 2 * time.Second
-)
-
-// Run samples the link once a tick, and applies the controller's decisions, until ctx ends.
+// Run measures and controls the link until ctx ends.
 func (l *Link) Run(ctx context.Context) {
-	var pings sync.WaitGroup
-	defer pings.Wait()
-	ticker := time.NewTicker(tick)
-	defer ticker.Stop()
-	before := l.count()
-	var wakeLatency time.Duration
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case due := <-ticker.C:
-			wakeLatency = max(wakeLatency*9/10, min(time.Since(due), tick))
+	for wait.For(ctx, receive.MeterInterval) {
+		totals := receive.Totals{
+			Multicast: units.Bytes(l.config.Multicast.Received()),
+			Lost:      video.Packet(l.config.Multicast.Lost()),
+			Fetched:   l.fetcher.Fetched(),
 		}
-		after := l.count()
-		s := l.observe(before, after, wakeLatency)
-		before = after
-
-		// A long fetch yields no round-trip samples, so measure one with a ping. Each ping runs in its own goroutine
-		// with its own timeout, since the previous ping may be stuck.
-		if _, measured := s.queueing(); !measured && s.fetching && s.delivered > 0 {
-			pings.Go(func() {
-				ctx, cancel := context.WithTimeout(ctx, time.Second)
-				defer cancel()
-				_ = l.origin.Ping(ctx) // a failed ping only means that there is no sample
-			})
-		}
+		l.control(totals, l.config.Origin.RoundTrips(), time.Now())
 	}
 }
 
-// observe builds the sample for one tick, passes it to the controller, and applies the controller's decisions.
-func (l *Link) observe(before, after counts, wakeLatency time.Duration) sample {
+// control is one step of the controller.
+func (l *Link) control(totals receive.Totals, roundTrips upstream.RoundTrips, now time.Time) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	now := after.at
-	s := sample{
-		now:         now,
-		lasted:      now.Sub(before.at),
-		multicast:   after.multicast - before.multicast,
-		lost:        after.lost - before.lost,
-		filled:      l.filled,
-		wakeLatency: wakeLatency,
-		roundTrips:  l.origin.SampleRoundTrips(),
-		claimed:     l.claimed(now),
+	l.lag = l.measureLag(upstream.StuckTime(roundTrips.Base), now)
+	l.meter.Observe(totals, l.lag.isUrgent, now)
+	if len(l.lag.behind) > 0 && l.meter.Silence() == 0 {
+		l.lastBehind = now
 	}
-	s.delivered = s.multicast + after.unicast - before.unicast
-	for f := range l.viewerFetches {
-		s.fetching = s.fetching || f.began.Before(before.at)
-		s.behind = max(s.behind, now.Sub(f.due)-s.roundTrips.Base)
-	}
-	if s.claimed > 0 || s.multicast > 0 || len(l.viewerFetches) > 0 {
-		l.markInUse(now)
-	}
-	s.inUse = l.isInUse(now)
-	l.filled = 0
-	l.roundTrip = s.roundTrips.Base
+	l.rank(now)
 
-	hadLimit := l.control.limit() > 0
-	wasTripped := l.control.breaker.isTripped(now)
-	if full := l.control.observe(s); full {
-		l.log.Warn("the site's link is full: give --wan-rate, so that it need not be found out by loss",
-			"carries", l.control.limit(), "claimed", s.claimed)
-		l.shedNewest(now)
-	}
-	if hadLimit && l.control.limit() == 0 {
-		l.log.Info("the site's link has not been full for a while, so its budget is lifted")
-	}
-	if !wasTripped && l.control.breaker.isTripped(now) {
-		l.log.Warn("the origin's groups bring more than the site's link carries, so fetching by unicast",
-			"for", l.control.breaker.backoff)
-	}
-	l.gate.setLimit(l.control.pace())
-	return s
+	_, multicast := l.meter.Rate()
+	isFlooded := l.meter.LosesHeavily() || l.IsCapped() && multicast > l.config.Rate
+	isCongested := l.meter.IsCongested(roundTrips) || l.IsCapped() && l.meter.IsFlowing()
+	l.chooseGroups(isFlooded, isCongested, now)
+	l.report(isFlooded || l.meter.IsShort(), now)
 }
 
-// markInUse records that viewers are using the link, and aborts any unpaced fill. The caller must hold mu.
-func (l *Link) markInUse(now time.Time) {
-	l.lastUsed = now
-	if l.stopFill != nil {
-		l.stopFill(ErrYielded)
-		l.stopFill = nil
+// capacity returns what the link carries, or zero if that is unknown. The caller must hold mu.
+func (l *Link) capacity() units.Rate {
+	if len(l.lag.behind) == 0 {
+		return l.config.Rate
 	}
+	return max(1, l.used())
 }
 
-// isInUse reports whether viewers have used the link within idleAfter. The caller must hold mu.
-func (l *Link) isInUse(now time.Time) bool { return now.Sub(l.lastUsed) < idleAfter }
+// used returns the rate at which video arrives, headers included. The caller must hold mu.
+func (l *Link) used() units.Rate {
+	arriving, _ := l.meter.Rate()
+	return OnTheWire(arriving)
+}
 
-// IsQueued reports whether the link has a standing queue.
-func (l *Link) IsQueued() bool {
+// IsCapped reports whether the site's rate has a configured limit.
+func (l *Link) IsCapped() bool { return l.config.Rate > 0 }
+
+// IsBusy reports whether the link has just been holding up fetches.
+func (l *Link) IsBusy() bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return l.control.queue.stands()
+	return l.isBusy(time.Now())
 }
 
-// MayJoin reports whether the site may join the origin's groups. It is false while the circuit breaker is tripped.
-func (l *Link) MayJoin() bool {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return !l.control.breaker.isTripped(time.Now())
-}
+// isBusy is IsBusy for a caller that holds mu.
+func (l *Link) isBusy(now time.Time) bool { return now.Sub(l.lastBehind) < video.InHand }
 
-// HasCapacityForParity reports whether losses may be repaired with multicast parity. On a link that the site has
-// filled, parity would only add to the loss, so repairs use unicast fetches, which the budget can throttle.
-func (l *Link) HasCapacityForParity() bool {
-	const withParity = 1.2
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	c := &l.control
-	if len(c.history) == 0 {
-		return true
-	}
-	limit, claimed := c.limit(), c.history[len(c.history)-1].claimed
-	return !c.queue.overflows(c.history) && (limit == 0 || scale(claimed, withParity) < limit)
+// FetchTime returns how long to allow for fetching a block: the round trips that a new connection needs if it loses a
+// segment.
+func (l *Link) FetchTime() time.Duration {
+	const roundTrips = 5
+	return min(roundTrips*l.config.Origin.RoundTrips().Current, video.InHand)
 }

@@ -24,8 +24,7 @@ const (
 	fillStep = 100 * time.Millisecond
 	// maxStep bounds the memory that one request takes.
 	maxStep units.Bytes = 8 << 20
-	// stepTime is the target for how long a step takes beyond a round trip. It bounds the transfer that is wasted when
-	// a viewer starts to use an idle link, which aborts the step.
+	// stepTime is the target for how long a step takes beyond a round trip. It keeps the round-robin fair on a slow link.
 	stepTime = 300 * time.Millisecond
 	// fillRetry is the minimum backoff after a failure, and the polling interval while the cache matches the plan.
 	fillRetry = time.Second
@@ -51,7 +50,7 @@ type Filler struct {
 
 // failure is the backoff state of a video whose last step failed.
 type failure struct {
-	backoff time.Duration
+	backoff wait.Backoff
 	until   time.Time
 }
 
@@ -140,7 +139,7 @@ func (f *Filler) growEach(ctx context.Context, plan *fillPlan) (grew bool) {
 		}
 		before := f.Filled()
 		err := f.step(ctx, m, lacking)
-		if err == nil || errors.Is(err, budget.ErrYielded) {
+		if err == nil {
 			grew = true
 			delete(f.failing, m.Version)
 		} else if !errors.Is(err, prefix.ErrFull) && ctx.Err() == nil {
@@ -156,11 +155,11 @@ func (f *Filler) backOff(m video.Manifest, err error, wasted bool) {
 	if !logged {
 		f.cache.log.Warn("cannot fill the cache; trying again", "video", m.ID, "error", err)
 	}
-	backoff := fillRetry
-	if wasted {
-		backoff = max(backoff, min(2*last.backoff, maxFillRetry))
+	if !logged || !wasted {
+		last.backoff = wait.Backoff{Min: fillRetry, Max: maxFillRetry}
 	}
-	f.failing[m.Version] = failure{backoff: backoff, until: time.Now().Add(backoff)}
+	last.until = time.Now().Add(last.backoff.Next())
+	f.failing[m.Version] = last
 }
 
 // step appends the first part of lacking to the prefix of m, and then sleeps as needed to stay within the fill rate.
@@ -206,7 +205,7 @@ func (f *Filler) grow(ctx context.Context, m video.Manifest, part byterange.Rang
 	}
 	data := bytes.NewBuffer(make([]byte, 0, part.Len()+bytes.MinRead))
 	began := time.Now()
-	if err := f.cache.link.Fetch(ctx, budget.NewPriority(budget.Fill), data, m, part); err != nil {
+	if err := f.cache.link.Fetch(ctx, budget.Fill, data, m, part); err != nil {
 		return err
 	}
 	f.adjustStepSize(part.Len(), time.Since(began))

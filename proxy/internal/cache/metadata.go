@@ -20,9 +20,9 @@ const (
 	metadataLinger = 2 * time.Second
 )
 
-// metadataKey names a page of hashes, a list of segments, or a video's subtitles.
+// metadataKey names a page of hashes, a list of segments, a curve, or a video's subtitles.
 type metadataKey struct {
-	kind string // "hashes", "segments" or "subtitles"
+	kind string // "hashes", "segments", "curve" or "subtitles"
 	tag  string // the version, or the tag of the subtitles
 	page video.Page
 }

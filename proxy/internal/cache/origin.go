@@ -24,6 +24,7 @@ type Origin interface {
 	Hashes(ctx context.Context, m video.Manifest, p video.Page) (video.Hashes, error)
 	Start(ctx context.Context, m video.Manifest, at time.Duration) (units.Bytes, error)
 	Segments(ctx context.Context, m video.Manifest, skip int) (video.Segments, error)
+	Curve(ctx context.Context, m video.Manifest) (video.Curve, error)
 	Follow(ctx context.Context, m video.Manifest, edge *video.Edge)
 	Subtitles(ctx context.Context, m video.Manifest) ([]subtitle.Track, error)
 }
@@ -36,9 +37,9 @@ type viewersLink struct {
 }
 
 func (l viewersLink) Fetch(
-	ctx context.Context, p *budget.Priority, w io.Writer, m video.Manifest, ranges ...byterange.Range,
+	ctx context.Context, rank budget.Rank, w io.Writer, m video.Manifest, ranges ...byterange.Range,
 ) error {
-	return l.count(ranges, l.Origin.Fetch(ctx, p, w, m, ranges...))
+	return l.count(ranges, l.Origin.Fetch(ctx, rank, w, m, ranges...))
 }
 
 func (l viewersLink) Repair(

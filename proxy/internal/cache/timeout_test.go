@@ -32,7 +32,7 @@ type slowLink struct {
 	err error
 }
 
-func (l slowLink) WhySlow() error { return l.err }
+func (l slowLink) WhySlow(video.Manifest) error { return l.err }
 
 func TestOnlyAClientsWaitForTheOriginIsEnded(t *testing.T) {
 	slow := errors.New("the link is slow")

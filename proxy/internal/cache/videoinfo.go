@@ -37,7 +37,7 @@ func (r Reader) Hashes(ctx context.Context, m video.Manifest, p video.Page) (vid
 		return page, viewersError(err)
 	})
 	if errors.Is(err, errTimeout) {
-		return nil, c.link.WhySlow()
+		return nil, c.link.WhySlow(m)
 	}
 	return page, err
 }
@@ -68,6 +68,14 @@ func (c *Cache) Segments(ctx context.Context, m video.Manifest) (video.Segments,
 	key := metadataKey{kind: "segments", tag: string(m.Version)}
 	return getJSON(ctx, c.metadata, key, func(ctx context.Context) (video.Segments, error) {
 		return c.origin.Segments(ctx, m, 0)
+	})
+}
+
+// Curve returns the curve of a stored video's bytes against play time.
+func (c *Cache) Curve(ctx context.Context, m video.Manifest) (video.Curve, error) {
+	key := metadataKey{kind: "curve", tag: string(m.Version)}
+	return getJSON(ctx, c.metadata, key, func(ctx context.Context) (video.Curve, error) {
+		return c.origin.Curve(ctx, m)
 	})
 }
 

@@ -128,7 +128,7 @@ func (o *Origins) timeoutFor(s *origin) time.Duration {
 	if o.config.Viewers() == 0 {
 		return idleTimeout
 	}
-	return busyTimeout + 2*s.daemon.RoundTrip()
+	return busyTimeout + 2*s.daemon.RoundTrips().Current
 }
 
 // poll checks all origins concurrently. It returns inUse if that origin answers, and otherwise the first in order that

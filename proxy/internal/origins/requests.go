@@ -40,17 +40,14 @@ func (o *Origins) withFailover(ctx context.Context, m video.Manifest, request fu
 	}
 }
 
-// FetchWith writes ranges of a video to w, one after another. After a failover it resumes at the first unwritten byte.
-func (o *Origins) FetchWith(
-	ctx context.Context, how upstream.FetchOptions, w io.Writer, m video.Manifest, ranges ...byterange.Range,
-) error {
-	counted := &countingWriter{to: w}
-	return o.withFailover(ctx, m, func(d *upstream.Daemon) error {
-		_, rest := byterange.Cut(ranges, counted.written)
-		if len(rest) == 0 {
+// Get implements upstream.Source. After a failover it resumes at the first unwritten byte.
+func (o *Origins) Get(ctx context.Context, w io.Writer, r upstream.Request) error {
+	counted, ranges := &countingWriter{to: w}, r.Ranges
+	return o.withFailover(ctx, r.Video, func(d *upstream.Daemon) error {
+		if _, r.Ranges = byterange.Cut(ranges, counted.written); len(r.Ranges) == 0 {
 			return nil
 		}
-		return d.FetchWith(ctx, how, counted, m, rest...)
+		return d.Get(ctx, counted, r)
 	})
 }
 
@@ -92,6 +89,11 @@ func (o *Origins) Segments(ctx context.Context, m video.Manifest, skip int) (seg
 	return segments, err
 }
 
+// Curve returns the curve of a video's bytes against play time.
+func (o *Origins) Curve(ctx context.Context, m video.Manifest) (video.Curve, error) {
+	return o.Of(m).Curve(ctx, m)
+}
+
 // Subtitles returns the subtitle tracks of a video.
 func (o *Origins) Subtitles(ctx context.Context, m video.Manifest) (tracks []subtitle.Track, err error) {
 	err = o.withFailover(ctx, m, func(d *upstream.Daemon) error {
@@ -109,18 +111,5 @@ func (o *Origins) Follow(ctx context.Context, m video.Manifest, edge *video.Edge
 // Ping sends a minimal request to the origin in use, to measure the round trip.
 func (o *Origins) Ping(ctx context.Context) error { return o.current().daemon.Ping(ctx) }
 
-// RoundTrip returns the round-trip time to the origin in use.
-func (o *Origins) RoundTrip() time.Duration { return o.current().daemon.RoundTrip() }
-
-// SampleRoundTrips returns the round trips to the origin in use that were measured since the previous call.
-func (o *Origins) SampleRoundTrips() upstream.RoundTrips {
-	return o.current().daemon.SampleRoundTrips()
-}
-
-// Received returns the total bytes received on connections to all origins.
-func (o *Origins) Received() (sum units.Bytes) {
-	for _, s := range o.all {
-		sum += s.daemon.Received()
-	}
-	return sum
-}
+// RoundTrips returns the round-trip times to the origin in use.
+func (o *Origins) RoundTrips() upstream.RoundTrips { return o.current().daemon.RoundTrips() }

@@ -11,6 +11,7 @@ import (
 	"patchcast/internal/video"
 	"patchcast/internal/video/units"
 	"patchcast/internal/wire/upstream"
+	"patchcast/proxy/internal/budget"
 	"patchcast/proxy/internal/store"
 )
 
@@ -48,7 +49,10 @@ func ForCycle(config Config, c schedule.Cycle, lan schedule.Stream, lease *upstr
 		Floor:  s.floor,
 		Sooner: config.FetchTime,
 	}
-	r := newRelay(config, s.window, needs, lease)
+	suffixRate := func(t time.Time) units.Rate {
+		return needs.Need.From(video.PacketsIn(s.window.PrefixEnd())).RateAt(t)
+	}
+	r := newRelay(config, s.window, needs, budget.Multicasts{Rate: suffixRate}, lease)
 	s.receiver = r.receiver
 	r.schedule = s
 	return r, s

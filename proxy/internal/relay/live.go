@@ -9,7 +9,9 @@ import (
 	"patchcast/internal/send"
 	"patchcast/internal/video"
 	"patchcast/internal/video/span"
+	"patchcast/internal/video/units"
 	"patchcast/internal/wire"
+	"patchcast/proxy/internal/budget"
 	"patchcast/proxy/internal/store"
 )
 
@@ -48,7 +50,10 @@ func Live(config Config, lan *send.Merger) *Relay {
 		request.Live = true
 		return request
 	}
-	s.Relay = newRelay(config, w, receive.Config{}, nil)
+	m := config.Video
+	mean := min(m.Rate, units.Rate(8*float64(m.Recorded)/m.Seconds))
+	heard := budget.Multicasts{IsLive: true, Rate: func(time.Time) units.Rate { return mean }}
+	s.Relay = newRelay(config, w, receive.Config{}, heard, nil)
 	s.schedule = s
 	return s.Relay
 }
@@ -68,18 +73,19 @@ func (s *liveSchedule) run(ctx context.Context) error {
 func (s *liveSchedule) forward(ctx context.Context) {
 	eviction := time.NewTicker(time.Second)
 	defer eviction.Stop()
+	// Viewers fetch a block that multicast has not brought soon after its announcement, so such a block is not sent.
+	var fetchedByViewers, announced video.Block
 	for {
 		select {
 		case <-ctx.Done():
 			return
 		case b := <-s.arrivals:
-			// Do not multicast a block that is far behind the live edge. It was fetched after an outage, and the
-			// viewers have been fetching it too.
-			m := s.video
-			if has, _ := s.edge.Now(); m.BlockBytes(has.To()).From-m.BlockBytes(b).To < m.Rate.In(video.InHand) {
-				s.lan.Push(span.Of(b, b+1), forwardSpeed*m.Rate)
+			if b >= fetchedByViewers {
+				s.lan.Push(span.Of(b, b+1), forwardSpeed*s.video.Rate)
 			}
 		case <-eviction.C:
+			has, _ := s.edge.Now()
+			fetchedByViewers, announced = announced, has.To()
 			for _, b := range s.window.Unused(liveRetention) {
 				s.window.Drop(b)
 			}

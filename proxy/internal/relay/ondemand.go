@@ -13,8 +13,10 @@ import (
 	"patchcast/internal/schedule/wait"
 	"patchcast/internal/send"
 	"patchcast/internal/video"
+	"patchcast/internal/video/units"
 	"patchcast/internal/wire"
 	"patchcast/internal/wire/upstream"
+	"patchcast/proxy/internal/budget"
 	"patchcast/proxy/internal/store"
 )
 
@@ -34,12 +36,13 @@ type blockSet map[video.Block]bool
 // demandSchedule is the schedule for an on-demand stream. It requests from the origin the blocks that the proxy's
 // viewers will soon need, in the same way as the viewers request them from the proxy.
 type demandSchedule struct {
-	video    video.Manifest
-	window   *store.Window
-	receiver *receive.Receiver
-	lan      *send.Merger
-	arrivals chan video.Block
-	upcoming atomic.Pointer[blockSet] // the blocks that viewers will soon need; replaced, never modified
+	video     video.Manifest
+	window    *store.Window
+	receiver  *receive.Receiver
+	lan       *send.Merger
+	arrivals  chan video.Block
+	upcoming  atomic.Pointer[blockSet] // the blocks that viewers will soon need; replaced, never modified
+	heardRate atomic.Int64             // what the origin's stream has to bring, as of the last request
 
 	// Only the goroutine of requestLoop uses the fields below.
 	last          requests
@@ -49,10 +52,6 @@ type demandSchedule struct {
 	roundTrips    [2]time.Duration // the last two, since a retransmission may have inflated one
 }
 
-// BorrowFunc borrows unclaimed bandwidth on the site's link for up to maxStreams streams beyond the relay's own claim.
-// It returns how many streams fit, and whether that is fewer than maxStreams. Each call replaces the previous one.
-type BorrowFunc func(maxStreams int) (streams int, isShort bool)
-
 // OnDemandFrom returns a copy of origin that subscribes to an on-demand stream, with the maximum number of bands.
 func OnDemandFrom(origin receive.Upstream) receive.Upstream {
 	origin.OnDemand, origin.Width = true, wire.MaxBands
@@ -61,10 +60,9 @@ func OnDemandFrom(origin receive.Upstream) receive.Upstream {
 
 // OnDemand returns the relay for an on-demand stream on the LAN. The relay takes over lease or, if that is nil, asks
 // the origin for one.
-func OnDemand(config Config, lan *send.Merger, borrow BorrowFunc, lease *upstream.Lease) *Relay {
+func OnDemand(config Config, lan *send.Merger, lease *upstream.Lease) *Relay {
 	s := &demandSchedule{video: config.Video, lan: lan, arrivals: make(chan video.Block, 1024)}
-	s.chooser = bandChooser{borrow: borrow, congestedUntil: make(map[merge.Band]time.Time)}
-	roundTrip := config.Origin.Daemon().RoundTrip()
+	roundTrip := config.Origin.Daemon().RoundTrips().Current
 	s.roundTrips = [2]time.Duration{roundTrip, roundTrip}
 	s.upcoming.Store(&blockSet{})
 	s.window = config.Cache.NewWindow(s.video, store.Policy{
@@ -74,7 +72,9 @@ func OnDemand(config Config, lan *send.Merger, borrow BorrowFunc, lease *upstrea
 	})
 
 	config.Origin = OnDemandFrom(config.Origin)
-	r := newRelay(config, s.window, receive.Config{Again: s.window.ArrivedAgain}, lease)
+	heard := budget.Multicasts{Rate: func(time.Time) units.Rate { return units.Rate(s.heardRate.Load()) }}
+	r := newRelay(config, s.window, receive.Config{Again: s.window.ArrivedAgain}, heard, lease)
+	s.chooser = bandChooser{borrow: r.group.Borrow, congestedUntil: make(map[merge.Band]time.Time)}
 	s.receiver = r.receiver
 	r.schedule = s
 	return r
@@ -146,6 +146,7 @@ func (s *demandSchedule) ask(ctx context.Context) {
 	selection := s.chooser.choose(s.receiver.Bands(), outlook, prefix, now)
 	lead := schedule.MergeLead(s.video, min(s.roundTrips[0], s.roundTrips[1]))
 	missing := slices.DeleteFunc(upcoming, func(u send.Upcoming) bool { return s.window.Block(u.Block) != nil })
+	s.heardRate.Store(int64(s.rateOf(missing, now)))
 	next := classifyMissing(missing, s.last, selection, lead, now)
 	next.awaitBegun(s.receiver.Begun)
 	s.receiver.Expect(next.deadlines())
@@ -170,6 +171,17 @@ func (s *demandSchedule) ask(ctx context.Context) {
 		}
 	}
 	s.last = next
+}
+
+// rateOf returns the rate at which the missing blocks that are not yet due will be needed.
+func (s *demandSchedule) rateOf(missing []send.Upcoming, now time.Time) units.Rate {
+	var coming units.Bytes
+	for _, u := range missing {
+		if u.Due.After(now) {
+			coming += s.video.BlockSize
+		}
+	}
+	return units.Rate(8 * float64(coming) / merge.Horizon.Seconds())
 }
 
 func (s *demandSchedule) fetch(blocks blockSet) {

@@ -8,7 +8,6 @@
 // unicast. The blocks are in the proxy's store, where the relay's [store.Window] pins each one until the LAN stream has
 // sent it. Relays differ only in their schedule, which says what is needed when: at the pace of a cycle (cycle.go), as
 // viewers request it (ondemand.go), or as a live event produces it (live.go).
-// live event brings it into being (live.go).
 package relay
 
 import (
@@ -22,6 +21,7 @@ import (
 	"patchcast/internal/receive"
 	"patchcast/internal/video"
 	"patchcast/internal/wire/upstream"
+	"patchcast/proxy/internal/budget"
 	"patchcast/proxy/internal/cache"
 	"patchcast/proxy/internal/store"
 )
@@ -31,6 +31,8 @@ type Config struct {
 	Video  video.Manifest
 	Cache  *cache.Cache
 	Origin receive.Upstream
+	// Hear puts the origin's groups that the relay joins under the control of the site's link.
+	Hear func(budget.Multicasts) *budget.Group
 	// FetchTime returns how long to allow for a fetch from the origin.
 	FetchTime func() time.Duration
 	Log       *slog.Logger
@@ -41,6 +43,7 @@ type Relay struct {
 	window       *store.Window
 	receiver     *receive.Receiver
 	subscription *receive.Subscription
+	group        *budget.Group
 	schedule     scheduler
 	edge         *video.Edge        // nil unless the video is live
 	stop         context.CancelFunc // stops following the edge of a live event
@@ -53,13 +56,17 @@ type scheduler interface {
 }
 
 // newRelay connects a receiver to window w, and subscribes it to the origin. needs has the receiver's settings that
-// depend on the schedule. lease may be nil.
-func newRelay(config Config, w *store.Window, needs receive.Config, lease *upstream.Lease) *Relay {
+// depend on the schedule, and heard says what the origin's groups will bring. lease may be nil.
+func newRelay(
+	config Config, w *store.Window, needs receive.Config, heard budget.Multicasts, lease *upstream.Lease,
+) *Relay {
 	needs.Video = config.Video
 	needs.Store = w
 	needs.Source = config.Cache.ForRelay()
 	needs.Log = config.Log
-	r := &Relay{window: w}
+	heard.Video = config.Video
+	r := &Relay{window: w, group: config.Hear(heard)}
+	config.Origin.Breaker = r.group.Breaker
 	var following context.Context
 	following, r.stop = context.WithCancel(context.Background())
 	if config.Video.Live {
@@ -75,6 +82,7 @@ func newRelay(config Config, w *store.Window, needs receive.Config, lease *upstr
 // if the origin does not supply the stream.
 func (r *Relay) Run(ctx context.Context) error {
 	defer r.stop()
+	defer r.group.Close()
 	defer r.window.Close()
 	tasks, running := errgroup.WithContext(ctx)
 	tasks.Go(func() error { return r.schedule.run(running) })

@@ -18,36 +18,28 @@ const fetchLinger = 2 * time.Second
 
 // fetch reads blocks into their buffers, in order: from the origin in one request, or from the proxy's own disk.
 type fetch struct {
-	priority *budget.Priority // nil for a fetch from disk
-	cancel   context.CancelFunc
-	idle     *time.Timer // cancels the fetch if nobody waits for it when it fires
+	isFromDisk bool
+	rank       budget.Rank
+	cancel     context.CancelFunc
+	idle       *time.Timer // cancels the fetch if nobody waits for it when it fires
 
 	// Guarded by Store.mu.
 	pending []*buffer // pinned until each is delivered
 	err     error     // why it failed, for its waiters
 }
 
-func (f *fetch) isFromDisk() bool { return f.priority == nil }
+// serves reports whether a waiter of the given rank can share f. A viewer does not share a download's fetch, which gets
+// only what viewers leave of the link.
+func (f *fetch) serves(rank budget.Rank) bool { return f.rank < budget.Download || rank >= f.rank }
 
-// join raises a fetch's priority to the rank of a new waiter, and reports false if the waiter needs a fetch of its own.
-// A viewer does not join a download's fetch, which may have many seconds of video to deliver before the block that the
-// viewer needs.
-func (f *fetch) join(rank budget.Rank) bool {
-	if f.priority.Rank() == budget.Download && rank < budget.Download {
-		return false
-	}
-	f.priority.Raise(rank)
-	return true
-}
-
-// startFetch starts one fetch for the buffers, which replaces any fetch that they already have. The caller must hold
-// mu.
-func (s *Store) startFetch(m video.Manifest, buffers []*buffer, priority *budget.Priority) {
+// startFetch starts f for its pending buffers, and replaces any fetch that they already have. The caller must hold mu.
+func (s *Store) startFetch(m video.Manifest, f *fetch) {
+	buffers := f.pending
 	if len(buffers) == 0 || s.open.Err() != nil {
 		return
 	}
 	ctx, cancel := context.WithCancel(s.open)
-	f := &fetch{priority: priority, cancel: cancel, pending: buffers}
+	f.cancel = cancel
 	f.idle = time.AfterFunc(fetchLinger, func() { s.cancelIfIdle(f) })
 	ranges := make([]byterange.Range, len(buffers))
 	for i, buf := range buffers {
@@ -58,10 +50,10 @@ func (s *Store) startFetch(m video.Manifest, buffers []*buffer, priority *budget
 		buf.fetch, ranges[i] = f, buf.bounds
 	}
 	s.tasks.Go(func() {
-		if f.isFromDisk() {
+		if f.isFromDisk {
 			s.endFetch(f, s.readFromDisk(ctx, f, m, ranges))
 		} else {
-			s.endFetch(f, s.origin.Fetch(ctx, priority, &blockWriter{store: s, fetch: f, blocks: ranges}, m, ranges...))
+			s.endFetch(f, s.origin.Fetch(ctx, f.rank, &blockWriter{store: s, fetch: f, blocks: ranges}, m, ranges...))
 		}
 	})
 }
@@ -119,7 +111,7 @@ func (s *Store) cancelIfIdle(f *fetch) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	// A read of the disk cannot be cancelled, and to start another beside it would only pile up threads.
-	if f.isFromDisk() || len(f.pending) == 0 {
+	if f.isFromDisk || len(f.pending) == 0 {
 		return
 	}
 	if slices.ContainsFunc(f.pending, func(buf *buffer) bool { return buf.fetch == f && buf.waiters > 0 }) {

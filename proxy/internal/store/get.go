@@ -30,7 +30,7 @@ func (s *Store) Get(
 		joined, changed := buf.fetch, buf.nextChange()
 
 		s.mu.Unlock()
-		err := s.await(ctx, changed, joined, deadline)
+		err := s.await(ctx, m, changed, joined, deadline)
 		s.mu.Lock()
 
 		if err == nil && joined != nil {
@@ -48,7 +48,9 @@ func (s *Store) Get(
 }
 
 // await waits for a change to a buffer that f is fetching or, if f is nil, that a relay is repairing.
-func (s *Store) await(ctx context.Context, changed <-chan struct{}, f *fetch, deadline time.Time) error {
+func (s *Store) await(
+	ctx context.Context, m video.Manifest, changed <-chan struct{}, f *fetch, deadline time.Time,
+) error {
 	var expired <-chan time.Time
 	if !deadline.IsZero() {
 		expired = time.After(time.Until(deadline))
@@ -59,10 +61,10 @@ func (s *Store) await(ctx context.Context, changed <-chan struct{}, f *fetch, de
 	case <-ctx.Done():
 		return context.Cause(ctx)
 	case <-expired:
-		if f != nil && f.isFromDisk() {
+		if f != nil && f.isFromDisk {
 			return errSlowDisk
 		}
-		return s.origin.WhySlow()
+		return s.origin.WhySlow(m)
 	}
 }
 
@@ -91,21 +93,19 @@ func (s *Store) request(m video.Manifest, rank budget.Rank, buffers ...*buffer) 
 	var fromDisk, fromOrigin []*buffer
 	for _, buf := range buffers {
 		switch where := s.locate(m, buf.key.block); {
-		case buf.isWhole(), buf.fetch != nil && buf.fetch.isFromDisk():
+		case buf.isWhole(), buf.fetch != nil && buf.fetch.isFromDisk:
 		case where == inPrefix || where == inSpool:
 			fromDisk = append(fromDisk, buf)
 		case buf.repairers > 0 && rank == budget.Patch:
 			// The relay's viewers lack the block too. If each lost packet made them fetch a whole block, a link that is
 			// nearly full would never recover. So they wait for the repair.
-		case buf.fetch != nil && buf.fetch.join(rank):
+		case buf.fetch != nil && buf.fetch.serves(rank):
 		default:
 			fromOrigin = append(fromOrigin, buf)
 		}
 	}
-	s.startFetch(m, fromDisk, nil)
-	if len(fromOrigin) > 0 {
-		s.startFetch(m, fromOrigin, budget.NewPriority(rank))
-	}
+	s.startFetch(m, &fetch{isFromDisk: true, pending: fromDisk})
+	s.startFetch(m, &fetch{rank: rank, pending: fromOrigin})
 }
 
 // The caller of addWaiter and of removeWaiter must hold mu.

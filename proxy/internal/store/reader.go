@@ -8,6 +8,7 @@ import (
 
 	"patchcast/internal/video"
 	"patchcast/internal/video/span"
+	"patchcast/internal/video/units"
 	"patchcast/internal/wire"
 	"patchcast/internal/wire/byterange"
 	"patchcast/proxy/internal/budget"
@@ -123,14 +124,20 @@ func (r Reader) fetchBatch(
 	ctx context.Context, w io.Writer, m video.Manifest, blocks []video.Block, parts []byterange.Range,
 ) error {
 	defer r.Store.Prefetch(m, blocks, r.Rank)()
+	// A small part stays in the HTTP server's buffer, so only larger amounts show the caller that the proxy is there.
+	const serverBuffer = 8 << 10
+	deadline, buffered := r.Deadline(), units.Bytes(0)
 	for _, part := range parts {
-		data, err := r.Store.Get(ctx, m, m.BlockAt(part.From), r.Rank, r.Deadline())
+		data, err := r.Store.Get(ctx, m, m.BlockAt(part.From), r.Rank, deadline)
 		if err != nil {
 			return err
 		}
 		start := m.RoundDown(part.From)
 		if _, err := w.Write(data[part.From-start : part.To-start]); err != nil {
 			return err
+		}
+		if buffered += part.Len(); buffered >= serverBuffer {
+			deadline, buffered = r.Deadline(), 0
 		}
 	}
 	return nil
@@ -141,11 +148,11 @@ func (r Reader) passThrough(ctx context.Context, w io.Writer, m video.Manifest, 
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
 	if r.Timeout > 0 {
-		timer := time.AfterFunc(r.Timeout, func() { cancel(r.Store.origin.WhySlow()) })
+		timer := time.AfterFunc(r.Timeout, func() { cancel(r.Store.origin.WhySlow(m)) })
 		defer timer.Stop()
 		w = timeoutWriter{to: w, timer: timer, timeout: r.Timeout}
 	}
-	err := r.Store.origin.Fetch(ctx, budget.NewPriority(r.Rank), w, m, ranges...)
+	err := r.Store.origin.Fetch(ctx, r.Rank, w, m, ranges...)
 	if err != nil && ctx.Err() != nil {
 		return context.Cause(ctx)
 	}

@@ -12,8 +12,8 @@
 // a relay's [Window], by a waiter, by the spool's write queue, or by the LRU list that --memory bounds. So with no
 // memory at all, a block lives just as long as someone needs it.
 //
-// [Store.Has] and [Store.Peek] never wait. [Store.Get] does, and concurrent misses share one fetch, which runs at the
-// rank of its most urgent waiter (fetch.go). The spool keeps blocks on disk for browsers and live events (spool.go).
+// [Store.Has] and [Store.Peek] never wait. [Store.Get] does, and concurrent misses share one
+// fetch (fetch.go). The spool keeps blocks on disk for browsers and live events (spool.go).
 //
 // One mutex guards the whole store. It is never held during I/O, so a disk or an origin that blocks holds up only
 // those who wait for a block from there. The store checks no hashes.
@@ -38,11 +38,11 @@ import (
 // Origin is where absent blocks come from.
 type Origin interface {
 	// Fetch writes ranges of a video to w, one after another.
-	Fetch(ctx context.Context, p *budget.Priority, w io.Writer, m video.Manifest, ranges ...byterange.Range) error
+	Fetch(ctx context.Context, rank budget.Rank, w io.Writer, m video.Manifest, ranges ...byterange.Range) error
 	// Repair is Fetch for packets that a relay has lost. It may return upstream.ErrResent.
 	Repair(ctx context.Context, w io.Writer, m video.Manifest, repair wire.Repair, ranges ...byterange.Range) error
 	// WhySlow returns the error for a waiter whose deadline has passed.
-	WhySlow() error
+	WhySlow(video.Manifest) error
 }
 
 // Config configures a Store. The sizes may be zero.

@@ -27,17 +27,17 @@ import (
 
 // testOrigin has one video, and takes a second for each range.
 type testOrigin struct {
-	data     []byte
-	fetches  atomic.Int64
-	running  atomic.Int64
-	priority atomic.Pointer[budget.Priority] // of the last fetch
+	data    []byte
+	fetches atomic.Int64
+	running atomic.Int64
+	rank    atomic.Int64 // of the last fetch
 }
 
 var errSlowLink = errors.New("the link is slow")
 
-func (o *testOrigin) Fetch(ctx context.Context, p *budget.Priority, w io.Writer, _ video.Manifest, ranges ...byterange.Range) error {
+func (o *testOrigin) Fetch(ctx context.Context, rank budget.Rank, w io.Writer, _ video.Manifest, ranges ...byterange.Range) error {
 	o.fetches.Add(1)
-	o.priority.Store(p)
+	o.rank.Store(int64(rank))
 	o.running.Add(1)
 	defer o.running.Add(-1)
 	for _, r := range ranges {
@@ -57,7 +57,7 @@ func (*testOrigin) Repair(context.Context, io.Writer, video.Manifest, wire.Repai
 	return errors.ErrUnsupported
 }
 
-func (*testOrigin) WhySlow() error { return errSlowLink }
+func (*testOrigin) WhySlow(video.Manifest) error { return errSlowLink }
 
 var testVideo = video.Manifest{Version: "v", Size: 200*video.PacketSize - 7, BlockSize: 4 * video.PacketSize}
 
@@ -186,7 +186,7 @@ func TestNoFetchOutlivesTheStore(t *testing.T) {
 	})
 }
 
-func TestAFetchRunsAtTheRankOfItsMostUrgentWaiter(t *testing.T) {
+func TestWaitersShareAFetchUnlessItIsADownloads(t *testing.T) {
 	for name, c := range map[string]struct {
 		first, second budget.Rank
 		fetches       int64
@@ -203,8 +203,8 @@ func TestAFetchRunsAtTheRankOfItsMostUrgentWaiter(t *testing.T) {
 			defer s.Prefetch(testVideo, manyBlocks, c.first)()
 			synctest.Wait()
 			data, err := s.Get(t.Context(), testVideo, 9, c.second, time.Time{})
-			rank := origin.priority.Load().Rank()
-			if !bytes.Equal(data, origin.block(9)) || rank != min(c.first, c.second) || origin.fetches.Load() != c.fetches || time.Since(began) != c.took {
+			rank := budget.Rank(origin.rank.Load())
+			if !bytes.Equal(data, origin.block(9)) || (rank == budget.Download) != (c.second == budget.Download) || origin.fetches.Load() != c.fetches || time.Since(began) != c.took {
 				t.Errorf("%s: %d fetches, the last at rank %d, in %v: %v", name, origin.fetches.Load(), rank, time.Since(began), err)
 			}
 		})

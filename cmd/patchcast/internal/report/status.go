@@ -77,9 +77,13 @@ func (s Proxy) Print(w io.Writer) error {
 	}
 	fmt.Fprintf(table, "Link\t%s, %v claimed, %.1f%% lost\n", linkUse(&s.WAN), s.WAN.Claimed, 100*s.WAN.Loss)
 	if s.WAN.LeftGroups {
-		fmt.Fprint(table, "\tthe origin's groups bring more than that, so the site fetches by unicast for now\n")
+		fmt.Fprint(table, "\tthe site has left some of the origin's groups, and fetches by unicast for now\n")
 	}
-	fmt.Fprintf(table, "Turned away\t%d viewers refused, %d streams stopped\n", s.WAN.Refused, s.WAN.Stopped)
+	for _, w := range s.WAN.Waiting {
+		who, video := cli.Printable(w.Who), cli.Printable(w.Video)
+		fmt.Fprintf(table, "\t%s has waited %s for %s\n", who, formatSeconds(float64(w.For)), video)
+	}
+	fmt.Fprintf(table, "Turned away\t%d viewers refused, %d made to wait\n", s.WAN.Refused, s.WAN.Stopped)
 	for _, t := range s.TurnedAway {
 		what := "refused"
 		if t.Stopped {
@@ -102,6 +106,9 @@ func linkUse(w *wire.WAN) string {
 	switch {
 	case w == nil:
 		return "not reported"
+	case w.ShortFor > 0:
+		return fmt.Sprintf("SHORT for %s: it carries %v, with %s waiting",
+			formatSeconds(float64(w.ShortFor)), w.Used, pluralise(w.WaitingCount, "viewer"))
 	case w.Budget == 0:
 		return fmt.Sprintf("%v in use, no limit found", w.Used)
 	case w.Learned:
@@ -135,7 +142,7 @@ func (s Origin) Print(w io.Writer) error {
 	for _, site := range s.Proxies {
 		var turnedAway int64
 		if site.WAN != nil {
-			turnedAway = site.WAN.Refused + site.WAN.Stopped
+			turnedAway = site.WAN.Refused
 		}
 		fmt.Fprintf(
 			table,

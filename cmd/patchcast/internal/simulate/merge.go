@@ -24,7 +24,7 @@ type blockLayout struct {
 // coarseLayout cuts a video into blocks that grow with their offset. Coarse blocks are accurate enough, because a
 // block's cost depends on its offset relative to meanGap, the mean seconds between requests. Each block is due when its
 // midpoint is needed.
-func coarseLayout(m video.Manifest, sites []site, meanGap float64, reserve time.Duration) blockLayout {
+func coarseLayout(m video.Manifest, sites []site, meanGap float64, reserve schedule.Reserve) blockLayout {
 	const growth = 0.15
 	var edges, bandEdges []units.Bytes
 	for _, b := range merge.BandsOf(m) {

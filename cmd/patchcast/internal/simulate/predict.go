@@ -38,7 +38,7 @@ const (
 
 // Predict estimates the origin's traffic for the requests. Unlike [Poisson] and [Log], it models the daemons' real
 // behaviour: their head and block sizes, their timing allowances ([schedule.Margins]), and the extra buffer that a
-// viewer builds up ([schedule.ReserveFor]).
+// viewer builds up ([schedule.SlowReserve]).
 func Predict(ctx context.Context, problem allocation.Problem, d Deployment, requests []Request) (Prediction, error) {
 	held := make([][]float64, len(d.Videos))
 	for i, m := range d.Videos {
@@ -95,7 +95,7 @@ func (d Deployment) sent(
 		return &replay{
 			video:         m,
 			margins:       schedule.RealMargins(),
-			reserve:       schedule.ReserveFor(m),
+			reserve:       schedule.SlowReserve(m),
 			multicastCost: groupCost(problem.Model, len(sites)),
 			closed:        func(sent Traffic, _, _ float64) { total.add(sent, 1, 1) },
 		}

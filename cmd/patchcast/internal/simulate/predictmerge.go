@@ -86,7 +86,7 @@ func (p *mergePredictor) arrive(now time.Duration, k int, s site) {
 	r := p.proxies[k]
 	r.Newest = now
 	arrived := epoch.Add(now)
-	need := schedule.Reserving(m, 0, arrived, schedule.ReserveFor(m))
+	need := schedule.Reserving(m, 0, arrived, schedule.SlowReserve(m))
 	p.unicast += max(0, min(schedule.FirstWanted(m, need, arrived).Offset(), m.Size)-s.prefix)
 	bandPlan := receive.NewBandPlan(m, r.lan.Bands(), need, 0, arrived)
 	r.viewers = append(r.viewers, &predictedViewer{need: need, bandPlan: bandPlan})

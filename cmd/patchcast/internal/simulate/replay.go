@@ -21,7 +21,7 @@ type site struct {
 type replay struct {
 	video   video.Manifest
 	margins schedule.Margins
-	reserve time.Duration
+	reserve schedule.Reserve
 	// multicastCost returns the cost, in unicasts, of a multicast to the given number of proxies.
 	multicastCost func(members int) float64
 	// closed is called at the end of each cycle with its traffic, its opening time, and the next cycle's opening time.

@@ -9,7 +9,6 @@ import (
 	"context"
 	"math"
 	"runtime"
-	"time"
 
 	"golang.org/x/sync/errgroup"
 
@@ -77,11 +76,11 @@ func (s *simulation) newReplay(i int, closed func(sent Traffic, opened, next flo
 	}
 }
 
-func (s *simulation) reserve(i int) time.Duration {
+func (s *simulation) reserve(i int) schedule.Reserve {
 	if !s.rules.Reserve {
-		return 0
+		return schedule.Reserve{}
 	}
-	return schedule.ReserveFor(s.manifest(i))
+	return schedule.SlowReserve(s.manifest(i))
 }
 
 // sites returns the planned prefix and threshold of video i at each class of proxies.
