@@ -30,6 +30,9 @@ func (s *Server) Unreached() wire.Unreached { return s.reach.unreached() }
 
 // tally adds a renewal's byte counts to the totals. It clamps them, so that a receiver cannot overflow the sums.
 func (s *Server) tally(r *http.Request, t wire.Renewal) {
+	if s.link != nil && s.link.IsBusy() {
+		t.Repair = 0 // the stream was late, which says nothing about the path to its receivers
+	}
 	const limit = 1 << 36
 	s.received.Add(int64(max(0, min(t.Multicast, limit))))
 	s.repaired.Add(int64(max(0, min(t.Repair, limit))))

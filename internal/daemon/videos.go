@@ -173,6 +173,8 @@ func (s *Server) HandleVideos(videos Videos, watch Handler) {
 
 // Uplink is the link over which a daemon gets its videos. It explains why a video is late.
 type Uplink interface {
+	// IsBusy reports whether the link has just been holding up videos.
+	IsBusy() bool
 	// Notice returns a sentence for the viewers of a video who have to wait, or "" if none does.
 	Notice(video.Version) string
 	// WhyLate returns the error for a viewer whose stream is held up by the link, or nil if the link is not the cause.

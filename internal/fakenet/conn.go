@@ -107,12 +107,12 @@ func (c conn) LocalAddr() net.Addr  { return net.TCPAddrFromAddrPort(c.local) }
 func (c conn) RemoteAddr() net.Addr { return net.TCPAddrFromAddrPort(c.remote) }
 
 func (c conn) Read(p []byte) (int, error) {
-	defer c.host.awaitResume()
+	defer c.host.awaitResume(nil)
 	return c.Conn.Read(p)
 }
 
 func (c conn) Write(p []byte) (int, error) {
-	c.host.awaitResume()
+	c.host.awaitResume(nil)
 	n, err := c.Conn.Write(p)
 	c.link.Unicast.Add(int64(n))
 	return n, err

@@ -119,9 +119,13 @@ func (n *Net) Host(links ...*Link) *Host {
 // and what arrives waits in its sockets. Its timers go on.
 func (h *Host) Pause(d time.Duration) { h.resumesAt.Store(new(time.Now().Add(d))) }
 
-func (h *Host) awaitResume() {
-	if at := h.resumesAt.Load(); at != nil {
-		time.Sleep(time.Until(*at))
+// awaitResume returns when the host is not paused, or when closed is.
+func (h *Host) awaitResume(closed <-chan struct{}) {
+	if at := h.resumesAt.Load(); at != nil && time.Now().Before(*at) {
+		select {
+		case <-time.After(time.Until(*at)):
+		case <-closed:
+		}
 	}
 }
 

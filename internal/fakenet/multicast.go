@@ -43,7 +43,7 @@ type sender struct {
 }
 
 func (s sender) Send(to netip.AddrPort, burst []byte, size int) error {
-	s.host.awaitResume()
+	s.host.awaitResume(nil)
 	s.link.Multicast.Add(int64(len(burst)))
 	s.link.net.mu.Lock()
 	defer s.link.net.mu.Unlock()
@@ -119,7 +119,7 @@ func (m *member) Receive(deliver func(multicast.Batch)) error {
 	for {
 		select {
 		case datagrams := <-m.queue:
-			m.host.awaitResume()
+			m.host.awaitResume(m.left)
 			deliver(multicast.Batch{Datagrams: datagrams})
 		case <-m.left:
 			return nil

@@ -30,7 +30,7 @@ func (r *Receiver) handleData(index multicast.Index, data []byte) {
 	r.recordArrival(size, now)
 	r.reportRepeatedBlock(first)
 	count := &r.counts.Multicast
-	if r.awaitsRepair(first) {
+	if r.awaitsRepair(first) && !r.reception.IsNext(first) {
 		count = &r.counts.Repair
 	}
 	r.store(r.reception.Heard(now, got), first, data, count)
@@ -68,7 +68,7 @@ func (r *Receiver) store(got packets, first video.Packet, data []byte, count *un
 		}
 		*count += at.Len()
 	}
-	if r.current.lease != nil && !r.isExcused() {
+	if r.current.lease != nil {
 		r.current.lease.Daemon.Count(wire.Tally{
 			Multicast: r.counts.Multicast - before.Multicast,
 			Repair:    r.counts.Repair - before.Repair,

@@ -2,6 +2,8 @@ package receive
 
 import (
 	"context"
+	"maps"
+	"strings"
 	"time"
 
 	"patchcast/internal/schedule/wait"
@@ -13,7 +15,7 @@ import (
 // is so if the link loses heavily, or if a stream leaves too little of it for what the player needs first.
 func (p *Playback) guardLink(ctx context.Context, config PlaybackConfig) {
 	var meter Meter
-	var lastNotice time.Time
+	told := make(map[string]time.Time) // when each kind of notice was last given
 	for wait.For(ctx, MeterInterval) {
 		from := config.Upstream
 		roundTrips := from.Daemon().RoundTrips()
@@ -37,10 +39,12 @@ func (p *Playback) guardLink(ctx context.Context, config PlaybackConfig) {
 		}
 
 		if notice := config.Source.Notice(); notice != "" {
-			if time.Since(lastNotice) > upstream.RetryTimeout {
+			kind, _, _ := strings.Cut(notice, ",") // what follows has figures that keep changing
+			if time.Since(told[kind]) > upstream.RetryTimeout {
 				config.Log.Warn(notice, "video", p.video.ID)
 			}
-			lastNotice = time.Now()
+			told[kind] = time.Now()
+			maps.DeleteFunc(told, func(_ string, at time.Time) bool { return time.Since(at) > upstream.RetryTimeout })
 		}
 	}
 }

@@ -136,9 +136,10 @@ func (r *Receiver) asksParity() bool { return r.mayAskParity != nil && r.mayAskP
 func (j repairing) logSilence(now time.Time) {
 	r := j.receiver
 	wasSilent := r.silence > logSilenceAfter
-	if !r.isExcused() {
-		r.silence = max(r.silence, r.reception.Silent(now))
+	if r.isExcused() {
+		r.excusedAt = now
 	}
+	r.silence = min(max(r.silence, r.reception.Silent(now)), now.Sub(r.excusedAt))
 	if r.reception.Hears(now) {
 		r.silence = 0
 	}

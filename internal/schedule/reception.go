@@ -103,6 +103,9 @@ func (r *Reception) Heard(now time.Time, got span.Span[video.Packet]) span.Span[
 	return got
 }
 
+// IsNext reports whether packet p continues a stream that has a schedule. Such a packet may be late, but is no repair.
+func (r *Reception) IsNext(p video.Packet) bool { return !r.OnDemand() && p >= r.frontier }
+
 // Silent returns how long the stream has delivered nothing while packets were due.
 func (r *Reception) Silent(now time.Time) time.Duration {
 	if r.OnDemand() {

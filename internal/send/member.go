@@ -21,6 +21,7 @@ type member struct {
 	// groups, one per band. width is zero for a member inside the daemon, which needs no group.
 	inBands bool
 	width   int
+	isLive  bool // the member follows the newest blocks of an event
 	// cost, if set, returns the cost of one multicast to the given number of listeners, in unicasts.
 	cost func(listeners float64) float64
 
@@ -91,10 +92,12 @@ func (m *member) repair(ranges []byterange.Range, takesParity bool) bool {
 func (m *member) isUnsent(p video.Packet) bool {
 	mg := m.merger
 	for listener := range m.byListener([]byterange.Range{mg.video.PacketBytes(span.Of(p, p+1))}) {
+		b := mg.video.BlockAt(p.Offset())
 		mg.mu.Lock()
-		at, isBooked := mg.scheduler.ScheduledAt(mg.video.BlockAt(p.Offset()))
+		at, isBooked := mg.scheduler.ScheduledAt(b)
 		mg.mu.Unlock()
-		return listener != nil && (isBooked && at <= mg.now() || listener.IsUnsent(p))
+		isAwaited := m.isLive && mg.blocks.Block(b) == nil // an event's block is sent as soon as it is here
+		return listener != nil && (isBooked && at <= mg.now() || isAwaited || listener.IsUnsent(p))
 	}
 	return false
 }

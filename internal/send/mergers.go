@@ -73,7 +73,7 @@ func (ms *Mergers) Admit(
 	}
 	mg.members++
 
-	joined := &member{merger: mg, path: path, cost: ms.Cost}
+	joined := &member{merger: mg, path: path, isLive: request.Live, cost: ms.Cost}
 	isInternal := !path.Addr.IsValid() // a member inside the daemon uses no group
 	hasGroups := isInternal || !request.OnDemand || ms.hasGroupsForBands(m, request.Bands)
 	joined.inBands = request.Bands > 0 && !m.Live && hasGroups

@@ -57,17 +57,13 @@ func TestLinksCarryAsMuchFakeTCPAsCubic(t *testing.T) {
 }
 
 func (tr transfer) byKernel(t *testing.T) units.Rate {
-	const frameSize = 1514
 	l := line{rate: tr.shape.Rate, queue: tr.shape.Queue, delay: tr.shape.Delay, loss: tr.shape.Loss}
 	if tr.shape.Policer {
 		l.rate = 0
 	}
 	p := newPathBy(t, l, line{})
-	p.host.run("nft add table ip t ; add chain ip t in { type filter hook input priority 0 ; }")
 	if tr.shape.Policer {
-		// The limit counts packets, because a limit of bytes always has a bucket of a second or more.
-		p.host.run("nft add rule ip t in limit rate over %d/second burst %d packets drop",
-			tr.shape.Rate.In(time.Second)/frameSize, tr.shape.Queue/frameSize)
+		p.police(tr.shape.Rate, tr.shape.Queue)
 	}
 
 	var listener net.Listener
@@ -76,7 +72,7 @@ func (tr transfer) byKernel(t *testing.T) units.Rate {
 		return err
 	}))
 	return tr.run(t, listener, listener.Addr().String(), p.host.dial, func() {
-		p.host.run("nft add rule ip t in drop")
+		p.filter("drop")
 		time.Sleep(tr.outage)
 		p.host.run("nft flush chain ip t in")
 	})

@@ -126,8 +126,20 @@ func newPathBy(t *testing.T, wan, lan line) *path {
 	return p
 }
 
-// download saturates the site's WAN link with a competing TCP transfer until the test ends.
-func (p *path) download() {
+// filter adds an nftables rule for what the proxy's host receives from the WAN.
+func (p *path) filter(rule string) {
+	p.host.run("nft add table ip t ; add chain ip t in { type filter hook input priority 0 ; } ; add rule ip t in iifname wan %s", rule)
+}
+
+// police puts a policer on the site's link. It counts packets, because nftables gives a limit of bytes a bucket of a
+// second or more.
+func (p *path) police(rate units.Rate, bucket units.Bytes) {
+	const frameSize = 1514
+	p.filter(fmt.Sprintf("meta length > 500 limit rate over %d/second burst %d packets drop", rate.In(time.Second)/frameSize, bucket/frameSize))
+}
+
+// download saturates the site's WAN link with a competing TCP transfer until stop is called or the test ends.
+func (p *path) download() (stop func()) {
 	t := p.host.t
 	var listener net.Listener
 	check(t, p.originHost.within(func() (err error) {
@@ -139,17 +151,19 @@ func (p *path) download() {
 	check(t, err)
 	far, err := listener.Accept()
 	check(t, err)
-	t.Cleanup(func() { near.Close(); far.Close() })
+	stop = func() { near.Close(); far.Close() }
+	t.Cleanup(stop)
 	go func() { _, _ = io.Copy(io.Discard, near) }()
 	go func() { _, _ = io.Copy(far, rand.NewChaCha8([32]byte{})) }()
+	return stop
 }
 
 // player consumes a client's output, and computes how far behind schedule a player would fall if it started playing at
 // the first byte.
 type player struct {
 	*process
-	rate   units.Rate
-	report string
+	playTime func(units.Bytes) time.Duration // how long so much of the video plays
+	report   string
 
 	mu    sync.Mutex
 	first time.Time
@@ -158,7 +172,11 @@ type player struct {
 }
 
 func (h *host) watch(proxy, id string, rate units.Rate) *player {
-	p := &player{rate: rate, report: write(h.t, "report.json", "{}")}
+	return h.watchCurve(proxy, id, rate.Time)
+}
+
+func (h *host) watchCurve(proxy, id string, playTime func(units.Bytes) time.Duration) *player {
+	p := &player{playTime: playTime, report: write(h.t, "report.json", "{}")}
 	p.process = h.command("client", "play", id, "--proxy", proxy, "-o", "-", "--report", p.report)
 	p.cmd.Stdout = p
 	p.start()
@@ -171,7 +189,7 @@ func (p *player) Write(data []byte) (int, error) {
 	if p.first.IsZero() {
 		p.first = time.Now()
 	}
-	p.late = max(p.late, time.Since(p.first)-p.rate.Time(p.got))
+	p.late = max(p.late, time.Since(p.first)-p.playTime(p.got))
 	p.got += units.Bytes(len(data))
 	return len(data), nil
 }

@@ -57,7 +57,7 @@ func TestAToldBudgetRefusesThoseWhoDoNotFit(t *testing.T) {
 	})
 }
 
-func TestALearnedBudgetStopsTheNewestStream(t *testing.T) {
+func TestOnAFullLinkTheNewestViewersWait(t *testing.T) {
 	eachScheme(t, func(w *world) {
 		w.serveMany(7, 24, 2e6)
 		l := w.siteBehind(thin, 1)
@@ -70,7 +70,7 @@ func TestALearnedBudgetStopsTheNewestStream(t *testing.T) {
 		for i, wait := range viewers {
 			o := wait()
 			w.Logf("viewer %d: %v", i, o)
-			if i < 4 && (o.err != nil || o.late >= 2) || o.err != nil && !isFull(o.err) {
+			if o.err != nil || i < 4 && o.late >= 2 {
 				w.Errorf("viewer %d: %v", i, o)
 			}
 		}
@@ -285,8 +285,7 @@ func TestAStarvedViewerIsNotToldThatItsProxyIsAway(t *testing.T) {
 				time.Sleep(90 * time.Second)
 				l.port.Reshape(thin)
 				o := viewer()
-				blamesOrigin := o.err != nil && strings.Contains(o.err.Error(), "the proxy needs its origin")
-				if o.err != nil && !isFull(o.err) && !blamesOrigin || w.logged("cannot reach the proxy") > 0 {
+				if o.err != nil || w.logged("cannot reach the proxy") > 0 {
 					w.Errorf("the viewer: %v", o)
 				}
 			})

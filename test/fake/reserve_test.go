@@ -54,7 +54,10 @@ func TestTheReserveIsSharedAndDelaysNoStart(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			eachScheme(t, func(w *world) {
-				w.config.Prefix, w.config.Threshold = new(time.Duration(0)), new(time.Minute)
+				w.config.Prefix = new(time.Duration(0))
+				if c.memory == 0 {
+					w.config.Threshold = new(time.Minute)
+				}
 				w.addVideo("v", 180)
 				w.startOrigin()
 				a := w.site("a", func(config *proxy.Config) { config.MemoryBytes = c.memory })
@@ -80,4 +83,19 @@ func TestTheReserveIsSharedAndDelaysNoStart(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestUnderAFixedThresholdOnlyTheRelayRunsAhead(t *testing.T) {
+	eachPatching(t, func(w *world) {
+		w.config.Prefix, w.config.Threshold = new(time.Duration(0)), new(time.Minute)
+		w.addVideo("v", 60)
+		w.startOrigin()
+		l := w.siteBehind(fakenet.Shape{Delay: 5 * time.Millisecond}, 1)
+		first, second := l.view("v", 0), l.view("v", 10)
+		time.Sleep(15 * time.Second)
+		l.port.Cut(5 * time.Second)
+		w.plays("the first viewer", first())
+		w.plays("the second", second())
+		w.between("seconds patched for the second", inSeconds(second().PatchBytes), 10, 11.7)
+	})
 }

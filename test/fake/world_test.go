@@ -352,7 +352,7 @@ func (s *site) limitChannels(viewing *client.Viewing) (stop func()) {
 
 // reserveAfter returns how many seconds of reserve a viewer of a video of length seconds may have after elapsed seconds.
 func (s *site) reserveAfter(elapsed, length float64) float64 {
-	if s.config.MemoryBytes == 0 && s.world.config.Threshold != nil {
+	if s.world.config.Threshold != nil {
 		return reserveOf(length) * min(1, elapsed/60)
 	}
 	const joining = 0.2 // the patch covers what the stream sends in this time

@@ -29,6 +29,7 @@ type piece struct {
 	data       []byte
 	taken      int // how much of data take has returned
 	progressed time.Time
+	gap        time.Duration // the longest time without progress so far
 	ended      bool
 	err        error
 }
@@ -50,6 +51,9 @@ func (p *piece) run(ctx context.Context) {
 			if failed++; err == nil || errors.Is(err, ErrResent) || failed == started {
 				if err == nil && p.request.Bulk {
 					f.queue.resizeBulk(p.turn)
+				}
+				if err == nil {
+					f.queue.recordGap(p.turn, p.longestGap())
 				}
 				f.queue.leave(p.turn)
 				p.update(func() { p.ended, p.err = true, err })
@@ -99,7 +103,7 @@ func (w *attemptWriter) Write(data []byte) (int, error) {
 	w.update(func() {
 		if known := len(w.data) - w.at; known < len(data) {
 			w.data = append(w.data, data[known:]...)
-			w.progressed = time.Now()
+			w.gap, w.progressed = max(w.gap, time.Since(w.progressed)), time.Now()
 		}
 	})
 	w.at += len(data)
@@ -128,6 +132,12 @@ func (p *piece) lastProgress() time.Time {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	return p.progressed
+}
+
+func (p *piece) longestGap() time.Duration {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.gap
 }
 
 // pathCheck finds out whether the daemon answers at all. The zero value is ready to use.

@@ -65,7 +65,8 @@ type queue struct {
 	waiting    []*turn
 	inFlight   []*turn
 	hedges     int
-	lastServed time.Time   // when a piece that does not yield was last in flight
+	lastServed time.Time // when a piece that does not yield was last in flight, or multicast last came
+	spacing    spacing
 	bulkSize   units.Bytes // of the next bulk piece
 	// inUseUntil is how long bulk pieces are kept small, because viewers have used the link.
 	inUseUntil time.Time
@@ -74,7 +75,7 @@ type queue struct {
 	counted, multicast units.Bytes // the totals that update has seen
 	recent             float64     // the bytes that fetches have brought, decaying over rateMemory
 	tokens             units.Bytes // the token bucket for MaxRate
-	refill             *time.Timer
+	retry              *time.Timer // calls change while pieces wait
 }
 
 // flow is what would have a connection of its own under plain HTTP.
@@ -109,7 +110,10 @@ func (t *turn) urgencyAt(now time.Time) Urgency {
 }
 
 func newQueue(config FetcherConfig) *queue {
-	return &queue{config: config, multicast: config.Multicast(), updated: time.Now()}
+	q := &queue{config: config, multicast: config.Multicast(), updated: time.Now()}
+	q.retry = time.AfterFunc(math.MaxInt64, func() { q.change(func() {}) })
+	q.retry.Stop()
+	return q
 }
 
 // enter queues the next piece of the ranges rest. The caller must call leave.
@@ -142,6 +146,19 @@ func (q *queue) resizeBulk(t *turn) {
 	}
 }
 
+// recordGap takes the longest time for which the piece of t, which has ended, has brought nothing.
+func (q *queue) recordGap(t *turn, gap time.Duration) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	now := q.update()
+	var backlog units.Rate
+	isWaitedFor := func(t *turn) bool { return t.urgency.Yields && t.urgency.Due.Sub(now) < UrgentWithin }
+	if slices.ContainsFunc(q.waiting, isWaitedFor) || slices.ContainsFunc(q.inFlight, isWaitedFor) {
+		backlog = q.rate()
+	}
+	q.spacing.record(t.size, gap-q.config.Source.RoundTrips().Current > stuckAfter*3/4, backlog, now)
+}
+
 // startHedge reports whether a stuck piece may take a second connection. If so, the caller must call endHedge.
 func (q *queue) startHedge(t *turn) (ok bool) {
 	q.change(func() {
@@ -160,9 +177,7 @@ func (q *queue) limit() int {
 	flows := make(map[flow]bool)
 	var playRate units.Rate
 	for _, t := range slices.Concat(q.inFlight, q.waiting) {
-		if !t.urgency.Yields {
-			flows[t.flow()] = true
-		}
+		flows[t.flow()] = true
 		playRate = max(playRate, t.request.Video.Rate)
 	}
 	// A long path needs a window of the rate times the round trip. So does a queue that others fill, but the queue may
@@ -186,14 +201,18 @@ func (q *queue) change(apply func()) {
 	}
 	apply()
 	for t := q.next(now); t != nil; t = q.next(now) {
+		delay := q.spacing.nextAt.Sub(now)
 		if q.tokens < 0 {
-			if q.refill != nil {
-				q.refill.Stop()
-			}
-			q.refill = time.AfterFunc(max(time.Millisecond, q.config.MaxRate.Time(-q.tokens)), func() { q.change(func() {}) })
+			delay = max(delay, time.Millisecond, q.config.MaxRate.Time(-q.tokens))
+		}
+		if delay > 0 {
+			q.retry.Reset(delay)
 			return
 		}
 		q.grant(t, now)
+	}
+	if len(q.waiting) > 0 {
+		q.retry.Reset(stuckAfter / 2) // time alone may free a piece that yields
 	}
 }
 
@@ -204,13 +223,12 @@ func (q *queue) next(now time.Time) (best *turn) {
 		return nil
 	}
 	isFull := len(q.inFlight) >= minConnections && len(q.inFlight) >= q.limit()
-	moving := slices.DeleteFunc(slices.Clone(q.inFlight), func(t *turn) bool { return t.isStuck })
-	if isFull && len(moving) > 0 {
+	if isFull && slices.ContainsFunc(q.inFlight, func(t *turn) bool { return !t.isStuck }) {
 		return nil
 	}
 	// TCP gives each connection an equal share, so the pieces that yield get only one while others use the link.
-	mayYield := now.Sub(q.lastServed) > stuckAfter ||
-		!slices.ContainsFunc(moving, func(t *turn) bool { return t.urgency.Yields })
+	mayYield := now.Sub(q.lastServed) > video.InHand ||
+		!slices.ContainsFunc(q.inFlight, func(t *turn) bool { return t.urgency.Yields })
 	for _, t := range q.waiting {
 		isHeld := isFull && slices.ContainsFunc(q.inFlight, func(other *turn) bool { return other.flow() == t.flow() })
 		if u := t.urgencyAt(now); !isHeld && (mayYield || !u.Yields) && (best == nil || u.compare(best.urgency, now) < 0) {
@@ -231,7 +249,7 @@ func (q *queue) grant(t *turn, now time.Time) {
 	default:
 		q.markInUse(now)
 	}
-	t.size, t.began = min(t.size, size), now
+	t.size, t.began = q.spacing.take(min(t.size, size), q.config.Source.RoundTrips().Base, now), now
 	if rate := q.config.MaxRate; rate > 0 {
 		t.size = min(t.size, max(video.PacketSize, rate.In(burstTime), 20*q.config.Overhead))
 		q.tokens -= t.size + q.config.Overhead
@@ -255,6 +273,7 @@ func (q *queue) update() time.Time {
 	now, fetched, multicast := time.Now(), units.Bytes(q.fetched.Load()), q.config.Multicast()
 	elapsed, heard := now.Sub(q.updated), multicast-q.multicast
 	if heard > 0 {
+		q.lastServed = now
 		q.markInUse(now)
 	}
 	q.recent = q.recent*math.Exp(-float64(elapsed)/float64(rateMemory)) + float64(fetched-q.counted)

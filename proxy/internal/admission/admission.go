@@ -111,9 +111,7 @@ const noticeableWait = 500 * time.Millisecond
 func (a *Admission) Admit(ctx context.Context, v Viewer) (daemon.Grant, error) {
 	v.arrived = time.Now()
 	v.isPlaying = v.Request.Resume || v.isSeek() && a.Link.Carries(v.Video.Version)
-	// A quick reserve makes each latecomer's patch longer. With no memory that costs the WAN too, and on a fixed
-	// schedule as well the operator expects the paper's traffic.
-	v.Request.Quick = v.Request.Quick && (a.HasMemory || !a.Origin.IsFixed())
+	v.Request.Quick = v.Request.Quick && a.allowsQuickReserve()
 	grant, err := a.admit(ctx, v, a.kindFor(v))
 	if time.Since(v.arrived) > noticeableWait && a.Link.IsBusy() {
 		const waited = "the site's link is busy, so the start of the video had to be fetched first"
@@ -121,6 +119,10 @@ func (a *Admission) Admit(ctx context.Context, v Viewer) (daemon.Grant, error) {
 	}
 	return grant, err
 }
+
+// allowsQuickReserve reports whether the site may build quick reserves. They make each latecomer's patch longer. With
+// no memory that costs the WAN too, and on a fixed schedule as well the operator expects the paper's traffic.
+func (s site) allowsQuickReserve() bool { return s.HasMemory || !s.Origin.IsFixed() }
 
 func (a *Admission) kindFor(v Viewer) kind {
 	isMerge := a.Origin.Scheme() == allocation.Merge

@@ -21,9 +21,11 @@ const cycleLeaseTimeout = 1500 * time.Millisecond
 func (cs *cycles) planStart(v Viewer, s *stream[cycle], undo *undoStack) plan {
 	m, c := v.Video, &s.state
 	request := cs.Relay(m).Origin.Request()
-	request.Ahead, request.Reserve, request.Quick = v.Request.Ahead, v.Request.Reserve, v.Request.Quick
+	request.Ahead, request.Reserve, request.Quick = v.Request.Ahead, true, cs.allowsQuickReserve()
+	// With a fixed threshold, the LAN keeps close to the paper's schedule, and only the relay runs ahead.
+	v.Request.Quick = v.Request.Quick && !cs.Origin.IsFixed()
 	if c.resumed = v.Request.Resume && v.Request.From > 0; c.resumed {
-		c.Cycle = schedule.Resumed(m, v.Request.From, v.arrived, request.ReserveFor(m))
+		c.Cycle = schedule.Resumed(m, v.Request.From, v.arrived, v.Request.ReserveFor(m))
 	}
 	open := func() (daemon.Grant, error) {
 		if err := cs.start(v, s, request); err != nil {
@@ -47,28 +49,36 @@ func (cs *cycles) start(v Viewer, s *stream[cycle], request wire.LeaseRequest) (
 		cs.mu.Unlock()
 	}
 
+	onWAN := c.Cycle
+	if !v.Request.Takes(onWAN) {
+		c.Reserve = v.Request.ReserveFor(v.Video)
+	}
+
 	// If the relay has to take a new lease, its stream must keep the same time.
 	config := cs.Relay(v.Video)
 	plainRequest := config.Origin.Request
 	config.Origin.Request = func() wire.LeaseRequest {
 		again := plainRequest()
-		again.Reserve, again.Quick = c.Reserve.Extra > 0, c.Reserve.IsQuick()
+		again.Reserve, again.Quick = onWAN.Reserve.Extra > 0, onWAN.Reserve.IsQuick()
 		again.Prefix = max(again.Prefix, request.Prefix)
 		return again
 	}
-	if err := cs.runRelay(s, config, lease); err != nil {
+	if err := cs.runRelay(s, config, onWAN, lease); err != nil {
 		return err
 	}
 	cs.streams.publish(s)
 	return nil
 }
 
-// runRelay runs a cycle's LAN stream until it ends, or its viewers have left.
-func (cs *cycles) runRelay(s *stream[cycle], config relay.Config, lease *upstream.Lease) (err error) {
+// runRelay runs a cycle's LAN stream until it ends, or its viewers have left. The relay receives the cycle onWAN, which
+// may build more of a reserve than the LAN stream does.
+func (cs *cycles) runRelay(
+	s *stream[cycle], config relay.Config, onWAN schedule.Cycle, lease *upstream.Lease,
+) (err error) {
 	c := &s.state
 	lanSchedule := c.Local(time.Now())
 	var data io.ReaderAt
-	c.relay, data = relay.ForCycle(config, c.Cycle, lanSchedule, lease)
+	c.relay, data = relay.ForCycle(config, onWAN, lanSchedule, lease)
 	streaming, streamEnded := context.WithCancel(cs.Running)
 	group := cs.Sender.NewGroup()
 	if c.lan, err = group.Start(c.Video, lanSchedule, data, streamEnded); err == nil {

@@ -108,14 +108,16 @@ func (l *Link) claimFor(v video.Version, offset units.Bytes, now time.Time) (fir
 
 // lag says how the fetches for viewers are keeping up.
 type lag struct {
-	behind   map[video.Version]bool // the videos that have a fetch which is taking long
-	isUrgent bool                   // one of those is slower than its player, which will soon run out
+	behind map[video.Version]bool // the videos that have a fetch which is taking long
+	// starving is the best standing of a player that will soon run out because such a fetch is slower than it plays. It
+	// is math.MaxInt if there is none.
+	starving int
 }
 
 // measureLag looks at the fetches that have been under way for longer than limit. It also holds back the players that
 // have reached a byte which has not come. The caller must hold mu.
 func (l *Link) measureLag(limit time.Duration, now time.Time) lag {
-	found := lag{behind: make(map[video.Version]bool)}
+	found := lag{behind: make(map[video.Version]bool), starving: math.MaxInt}
 	for f := range l.fetches {
 		_, rest := byterange.Cut(f.ranges, units.Bytes(f.written.Load()))
 		if now.Sub(f.began) <= limit || len(rest) == 0 {
@@ -123,13 +125,15 @@ func (l *Link) measureLag(limit time.Duration, now time.Time) lag {
 		}
 		found.behind[f.video.Version] = true
 		next := rest[0].From
-		c, _ := l.claimFor(f.video.Version, next, now)
+		c, standing := l.claimFor(f.video.Version, next, now)
 		if c == nil {
 			continue
 		}
 		inHand := c.due(next, now).Sub(now)
 		losesGround := now.Sub(f.began) > limit+c.due(next, now).Sub(c.due(f.ranges[0].From, now))
-		found.isUrgent = found.isUrgent || losesGround && inHand < upstream.UrgentWithin
+		if losesGround && inHand < upstream.UrgentWithin {
+			found.starving = min(found.starving, standing)
+		}
 		if inHand < 0 {
 			l.holdBack(c, next, now)
 		}

@@ -26,6 +26,7 @@ type Multicasts struct {
 type Group struct {
 	Multicasts
 	link     *Link
+	claim    *Claim // the most valuable claim for its video; nil if there is none
 	borrowed units.Rate
 }
 
@@ -80,13 +81,11 @@ func (l *Link) hasNoRoomFor(g *Group, extra units.Rate, now time.Time) bool {
 func (l *Link) chooseGroups(isFlooded, isCongested bool, now time.Time) {
 	l.sortGroups()
 	step := int(math.Ceil(stepShare * float64(len(l.groups))))
-	// An event's group gives way only to the event's own repairs.
-	isInTheWay := func(g *Group) bool { return l.meter.IsShort() && (!g.IsLive || l.lag.behind[g.Video.Version]) }
 
 	left := 0
 	for _, g := range slices.Backward(l.groups) {
 		isHeard := !g.Breaker.IsTripped() && g.rateSoon(now) > 0
-		if isHeard && (left < step && (isFlooded || isCongested && isInTheWay(g)) || l.hasNoRoomFor(g, 0, now)) {
+		if isHeard && (left < step && (isFlooded || isCongested && l.isInTheWay(g, now)) || l.hasNoRoomFor(g, 0, now)) {
 			g.Breaker.Trip()
 			left++
 		}
@@ -94,23 +93,54 @@ func (l *Link) chooseGroups(isFlooded, isCongested bool, now time.Time) {
 	if left > 0 || isFlooded {
 		return
 	}
+	mustWait := make(map[*receive.Breaker]bool) // groups may share a breaker
 	for _, g := range l.groups {
-		isReady := step > 0 && g.Breaker.IsTripped() && !isInTheWay(g) && !l.lag.behind[g.Video.Version]
+		if g.Breaker.IsTripped() && (l.isInTheWay(g, now) || l.lag.behind[g.Video.Version]) {
+			mustWait[g.Breaker] = true
+		}
+	}
+	for _, g := range l.groups {
+		isReady := step > 0 && g.Breaker.IsTripped() && !mustWait[g.Breaker]
 		if isReady && !l.hasNoRoomFor(g, g.rateSoon(now), now) && g.Breaker.Reset() {
 			step--
 		}
 	}
 }
 
+// isInTheWay reports whether g takes from a short link what a starving player should have. Fetching instead would let
+// g's viewers live on their reserves for a while. That is of no use once the starving viewers are those for whom there
+// is no room, unless g runs ahead of its own viewers' need. The caller must hold mu.
+func (l *Link) isInTheWay(g *Group, now time.Time) bool {
+	switch c := g.claim; {
+	case !l.meter.IsShort():
+		return false
+	case c == nil:
+		return l.lag.starving < l.firstWaiting
+	case c.standing >= min(l.lag.starving, l.firstWaiting):
+		return true
+	case g.IsLive:
+		return false
+	default:
+		return l.lag.starving < l.firstWaiting || g.rateSoon(now) > scale(c.need, overtakeBy)
+	}
+}
+
 // sortGroups puts the groups in the order of their videos' best claims. The caller must hold mu.
 func (l *Link) sortGroups() {
-	precedence := make(map[video.Version]int) // zero for a video with no claim
-	for i, c := range l.claims {
-		precedence[c.Video.Version] = max(precedence[c.Video.Version], len(l.claims)-i)
+	best := make(map[video.Version]*Claim)
+	for _, c := range slices.Backward(l.claims) {
+		best[c.Video.Version] = c
 	}
-	slices.SortStableFunc(l.groups, func(a, b *Group) int {
-		return cmp.Compare(precedence[b.Video.Version], precedence[a.Video.Version])
-	})
+	for _, g := range l.groups {
+		g.claim = best[g.Video.Version]
+	}
+	standing := func(g *Group) int {
+		if g.claim == nil {
+			return math.MaxInt
+		}
+		return g.claim.standing
+	}
+	slices.SortStableFunc(l.groups, func(a, b *Group) int { return cmp.Compare(standing(a), standing(b)) })
 }
 
 // Borrow lets an on-demand relay hear up to maxStreams streams beyond what its viewers need, out of the part of the

@@ -110,7 +110,7 @@ func (l *Link) control(totals receive.Totals, roundTrips upstream.RoundTrips, no
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.lag = l.measureLag(upstream.StuckTime(roundTrips.Base), now)
-	l.meter.Observe(totals, l.lag.isUrgent, now)
+	l.meter.Observe(totals, l.lag.starving < math.MaxInt, now)
 	if len(l.lag.behind) > 0 && l.meter.Silence() == 0 {
 		l.lastBehind = now
 	}

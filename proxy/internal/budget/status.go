@@ -36,7 +36,7 @@ func (l *Link) report(isShort bool, now time.Time) {
 		if now.Sub(c.lastWaited) > recoveryTime {
 			c.waitingSince = time.Time{}
 		} else if notices[c.Video.Version] == "" {
-			notices[c.Video.Version] = l.explain(c)
+			notices[c.Video.Version] = l.explain(c, now)
 		}
 	}
 	l.notices.Store(&notices)
@@ -55,12 +55,12 @@ func (l *Link) report(isShort bool, now time.Time) {
 }
 
 // explain tells the viewer of c, which may be nil, why the video waits. The caller must hold mu.
-func (l *Link) explain(c *Claim) string {
+func (l *Link) explain(c *Claim, now time.Time) string {
 	const outlook = "The video waits, and goes on by itself"
 	switch carried := l.used(); {
 	case l.isSilent():
 		return "nothing comes from the origin: it is away, or the site's link is down. " + outlook
-	case c != nil && c.need > carried && l.meter.IsShort():
+	case c != nil && c.need > carried && now.Sub(l.shortSince) > yieldAfter && l.meter.IsShort():
 		return fmt.Sprintf("the site's link is too small for this video, which needs %v and gets at most %v. %s",
 			c.need, carried, outlook)
 	default:
@@ -85,7 +85,7 @@ func (l *Link) WhySlow(m video.Manifest) error {
 	if notice := l.Notice(m.Version); notice != "" {
 		return wire.Fullf("%s", notice)
 	}
-	return wire.Fullf("%s", l.explain(nil))
+	return wire.Fullf("%s", l.explain(nil, time.Now()))
 }
 
 // WhyLate is WhySlow for a stream of m that is late. It returns nil if the link is not what holds the stream up.
