@@ -2,6 +2,7 @@ package client
 
 import (
 	"context"
+	"errors"
 	"io"
 	"sync/atomic"
 
@@ -51,18 +52,12 @@ func (s *source) Repair(
 	}
 	notify := func(notice string) { s.notice.Store(&notice) }
 	err := s.fetcher.Fetch(ctx, w, upstream.Request{Video: m, Ranges: ranges, Repair: repair, Notify: notify})
-	if wire.IsFull(err) {
-		notify(err.Error())
+	if refusal, ok := errors.AsType[*wire.Error](err); ok && refusal.Notice != "" {
+		notify(refusal.Notice)
 	}
 	return err
 }
 
 func (s *source) Notice() string { return *s.notice.Load() }
 
-func (s *source) Totals() receive.Totals {
-	return receive.Totals{
-		Multicast: units.Bytes(s.multicast.Received()),
-		Lost:      video.Packet(s.multicast.Lost()),
-		Fetched:   s.fetcher.Fetched(),
-	}
-}
+func (s *source) Totals() receive.Totals { return receive.TotalsOf(s.multicast, s.fetcher) }

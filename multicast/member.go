@@ -156,6 +156,16 @@ func (g *coalescer) flush() {
 	g.stream, g.size = nil, 0
 }
 
+// lossCount sums the results of recordSequence.
+type lossCount struct{ packets, gaps int64 }
+
+func (c *lossCount) add(lost int) {
+	c.packets += int64(lost)
+	if lost > 0 {
+		c.gaps++
+	}
+}
+
 func (m *member) deliver(batch Batch) {
 	m.countDrops(batch.Dropped)
 	if len(batch.Datagrams) == 0 {
@@ -171,7 +181,8 @@ func (m *member) deliver(batch Batch) {
 	defer m.mu.Unlock()
 
 	m.rejoinAt = time.Time{}
-	received, lost := 0, 0
+	received := 0
+	var losses lossCount
 	for _, datagram := range batch.Datagrams {
 		received += len(datagram)
 		index, f, ours := unpack(&m.packet, datagram)
@@ -181,7 +192,7 @@ func (m *member) deliver(batch Batch) {
 			continue
 		}
 		if stream == nil {
-			lost += m.unwantedStream(m.packet.SSRC).recordSequence(m.packet.SequenceNumber)
+			losses.add(m.unwantedStream(m.packet.SSRC).recordSequence(m.packet.SequenceNumber))
 			continue
 		}
 		delete(m.unwanted, m.packet.SSRC)
@@ -193,12 +204,13 @@ func (m *member) deliver(batch Batch) {
 			payload = decrypted[headerSize:]
 		}
 		if len(payload) > 0 && len(payload) <= PayloadSize {
-			lost += stream.recordSequence(m.packet.SequenceNumber)
+			losses.add(stream.recordSequence(m.packet.SequenceNumber))
 			g.add(stream, f, index, payload)
 		}
 	}
 	m.receiver.received.Add(int64(received))
-	m.receiver.lost.Add(int64(lost))
+	m.receiver.lost.Add(losses.packets)
+	m.receiver.gaps.Add(losses.gaps)
 	g.flush()
 }
 

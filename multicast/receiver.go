@@ -19,7 +19,7 @@ type ReceiverConfig struct {
 type Receiver struct {
 	config            ReceiverConfig
 	received, dropped atomic.Int64
-	lost              atomic.Int64
+	lost, gaps        atomic.Int64
 	kinds             joinKinds
 
 	mu      sync.Mutex // guards members, and each member's socket and users
@@ -48,6 +48,9 @@ func (r *Receiver) Dropped() int64 { return r.dropped.Load() }
 // Lost returns how many packets are missing from the joined channels' streams, judging by gaps in the RTP sequence
 // numbers. The count decreases when a late packet arrives.
 func (r *Receiver) Lost() int64 { return r.lost.Load() }
+
+// Gaps returns how many runs of consecutive packets have been missing.
+func (r *Receiver) Gaps() int64 { return r.gaps.Load() }
 
 // Join joins ch until leave is called. Streams on ch that have no listener are discarded.
 func (r *Receiver) Join(ch Channel) (leave func(), err error) { return r.Listen(ch, 0, nil, nil) }

@@ -31,7 +31,7 @@ type Config struct {
 	OriginInterface string      // where to join the origin's groups; default: the interface that reaches it
 	// OriginWait is how long a proxy with an empty cache waits for the origin at startup. Default: for ever.
 	OriginWait time.Duration
-	// WANBitsPerSecond is the maximum rate that the site takes from the WAN, headers included. Default: it is learned.
+	// WANBitsPerSecond is the maximum rate that the site takes from the WAN, headers included. Default: no limit.
 	WANBitsPerSecond int64
 
 	Name              string // default: generated from the host name, and stored in the cache folder

@@ -28,7 +28,7 @@ type command struct {
 	WatchTokenFile  string        `placeholder:"FILE" help:"A second token, for those who may watch but not see the page, the status or the metrics."`
 	FrameAncestors  string        `placeholder:"LIST" help:"The sites that may show the watch pages in a frame, such as https://intranet.example.org, with commas."`
 	FillRate        units.Rate    `default:"100Mbps" placeholder:"RATE" help:"The most that filling the cache takes from the WAN (${default})."`
-	WANRate         *units.Rate   `name:"wan-rate" placeholder:"RATE" help:"The most that the site takes from the WAN, headers included. Default: learned when the link fills."`
+	WANRate         *units.Rate   `name:"wan-rate" placeholder:"RATE" help:"The most that the site takes from the WAN, headers included. Default: no limit."`
 	OriginTokenFile string        `placeholder:"FILE" help:"The token to show the origin."`
 	OriginCAFile    string        `name:"origin-ca-file" placeholder:"FILE" help:"Trust only the authority in this PEM file for an https origin. Default: the system's."`
 	OriginInterface string        `placeholder:"NAME" help:"Where to join the origin's groups. Default: the interface that reaches it."`
@@ -51,7 +51,7 @@ func (c *command) Run(ctx context.Context) error {
 		return cli.Usagef("--fill-rate must be above zero; for no cache, give --cache-size 0")
 	}
 	if c.WANRate != nil && *c.WANRate == 0 {
-		return cli.Usagef("--wan-rate must be above zero; leave it out to have it learned")
+		return cli.Usagef("--wan-rate must be above zero; leave it out for no limit")
 	}
 	return cli.Service[proxy.Secrets]{
 		Starting: "Waiting for the origin",

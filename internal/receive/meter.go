@@ -7,6 +7,7 @@ import (
 	"patchcast/internal/video"
 	"patchcast/internal/video/units"
 	"patchcast/internal/wire/upstream"
+	"patchcast/multicast"
 )
 
 const (
@@ -26,7 +27,13 @@ const (
 type Totals struct {
 	Multicast units.Bytes
 	Lost      video.Packet // of the multicast
+	Gaps      int64        // the runs in which those packets were lost
 	Fetched   units.Bytes
+}
+
+// TotalsOf returns the totals of the link over which a multicast receiver and a fetcher receive.
+func TotalsOf(r *multicast.Receiver, f *upstream.Fetcher) Totals {
+	return Totals{Multicast: units.Bytes(r.Received()), Lost: video.Packet(r.Lost()), Gaps: r.Gaps(), Fetched: f.Fetched()}
 }
 
 // Meter compares what arrives over a link with what was sent. It is given the time, and the zero value is ready to use.
@@ -36,6 +43,7 @@ type Meter struct {
 
 	// These are averages over meterMemory, in bytes a second.
 	multicast, lost, fetched float64
+	gaps                     float64 // a second
 	// excess is the cumulative sum (CUSUM) of each interval's loss beyond heavyLoss. One interval adds less than 1, so
 	// the gap that an outage leaves does not count as lasting loss.
 	excess      float64
@@ -52,15 +60,16 @@ func (m *Meter) Observe(totals Totals, isStarving bool, now time.Time) {
 		m.flowingFrom, m.excess = now, 0
 		return
 	}
-	multicast, fetched := float64(totals.Multicast-last.Multicast), float64(totals.Fetched-last.Fetched)
+	heard, fetched := float64(totals.Multicast-last.Multicast), float64(totals.Fetched-last.Fetched)
 	lost := float64(max(0, totals.Lost-last.Lost).Offset())
 	weight := -math.Expm1(-elapsed.Seconds() / meterMemory.Seconds())
-	m.multicast += weight * (multicast/elapsed.Seconds() - m.multicast)
+	m.multicast += weight * (heard/elapsed.Seconds() - m.multicast)
 	m.lost += weight * (lost/elapsed.Seconds() - m.lost)
 	m.fetched += weight * (fetched/elapsed.Seconds() - m.fetched)
-	m.excess = max(0, min(m.excess+lost/max(1, multicast+lost)-heavyLoss, 1))
+	m.gaps += weight * (float64(totals.Gaps-last.Gaps)/elapsed.Seconds() - m.gaps)
+	m.excess = max(0, min(m.excess+lost/max(1, heard+lost)-heavyLoss, 1))
 
-	if multicast+fetched > 0 {
+	if heard+fetched > 0 {
 		if now.Sub(m.lastArrival) > meterMemory {
 			m.flowingFrom = now
 		}
@@ -74,7 +83,7 @@ func (m *Meter) Observe(totals Totals, isStarving bool, now time.Time) {
 }
 
 // Rate returns the rate at which video arrives, and the part of that which is multicast.
-func (m *Meter) Rate() (all, multicast units.Rate) {
+func (m *Meter) Rate() (all, byMulticast units.Rate) {
 	return units.Rate(8 * (m.multicast + m.fetched)), units.Rate(8 * m.multicast)
 }
 
@@ -82,7 +91,15 @@ func (m *Meter) Rate() (all, multicast units.Rate) {
 func (m *Meter) Loss() float64 { return m.lost / max(1, m.multicast+m.lost) }
 
 // LosesHeavily reports whether multicast has been losing more than heavyLoss for a while, with or without a queue.
-func (m *Meter) LosesHeavily() bool { return m.excess >= 1 }
+//
+// Random loss would not fall if the receiver took less, so it does not count while parity can make up for it. It comes
+// in runs of 1/(1-loss) packets on average, whereas a queue or a policer drops the whole tail of a burst.
+func (m *Meter) LosesHeavily() bool {
+	const parityReach, margin = 0.4, 1.3
+	runs := m.lost / float64(video.PacketSize) / max(m.gaps, math.SmallestNonzeroFloat32)
+	isRandom := m.Loss() < parityReach && runs < margin/(1-m.Loss())
+	return m.excess >= 1 && !isRandom
+}
 
 // IsShort reports whether the link has kept bringing too little for a player that will soon run out.
 func (m *Meter) IsShort() bool { return m.starved > shortAfter }

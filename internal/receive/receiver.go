@@ -108,7 +108,7 @@ type Receiver struct {
 	arrivals     lastSecond
 	silence      time.Duration // how long the stream has been silent; reset once a packet arrives
 	deafAt       time.Time     // when the daemon last showed that the silent stream had gone out
-	excusedAt    time.Time     // when Config.IsExcused last held
+	excusedAt    time.Time     // when the daemon last blamed its own link
 	fast         bool          // whether the player is playing faster than the play rate
 	finished     bool
 	storeErr     error

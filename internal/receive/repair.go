@@ -116,7 +116,10 @@ func (j repairing) recordAnswer(err error) {
 	r := j.receiver
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if now := time.Now(); err == nil && !r.reception.Hears(now) && !r.isExcused() {
+	switch now := time.Now(); {
+	case wire.IsFull(err):
+		r.excusedAt = now
+	case err == nil && !r.reception.Hears(now) && !r.isExcused():
 		r.deafAt = now
 	}
 }

@@ -61,7 +61,7 @@ function share(button, time) {
 // explainWait shows the server's reason for a wait, and removes it when the wait is over. It leaves other notices alone.
 let explained = "";
 function explainWait(why) {
-  const text = why ? `${why[0].toUpperCase()}${why.slice(1)}.` : "";
+  const text = why && !video.paused ? `${why[0].toUpperCase()}${why.slice(1)}.` : "";
   if (text || $("#notice p").textContent === explained) notice(text);
   explained = text;
 }

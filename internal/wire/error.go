@@ -11,6 +11,8 @@ type Error struct {
 	Status  int    `json:"-"`
 	Message string `json:"error"`
 	Full    bool   `json:"full,omitempty"` // the daemon is at its capacity
+	// Notice is the response's NoticeHeader, which only the caller sets.
+	Notice string `json:"-"`
 }
 
 // Errorf returns an *Error with the given HTTP status and a formatted message.

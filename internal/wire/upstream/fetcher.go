@@ -4,6 +4,7 @@ import (
 	"context"
 	"io"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"patchcast/internal/schedule"
@@ -34,12 +35,13 @@ type FetcherConfig struct {
 }
 
 // Fetcher gets ranges of videos over one link. It cuts each fetch into pieces, with one HTTP request for each. The
-// pieces of all fetches take turns in one queue, the most urgent first (queue.go), and a piece that is stuck is
-// requested again (piece.go). Congestion control is left to TCP. A Fetcher is safe for concurrent use.
+// pieces of all fetches take turns in one queue, the most urgent first (queue.go, pace.go), and a piece that is
+// stuck is requested again (piece.go). Congestion control is left to TCP. A Fetcher is safe for concurrent use.
 type Fetcher struct {
-	config FetcherConfig
-	queue  *queue
-	path   pathCheck
+	config  FetcherConfig
+	queue   *queue
+	path    pathCheck
+	fetched atomic.Int64
 }
 
 // NewFetcher returns a fetcher, which needs no closing.
@@ -47,11 +49,13 @@ func NewFetcher(config FetcherConfig) *Fetcher {
 	if config.Multicast == nil {
 		config.Multicast = func() units.Bytes { return 0 }
 	}
-	return &Fetcher{config: config, queue: newQueue(config)}
+	f := &Fetcher{config: config}
+	f.queue = newQueue(config.Source, pace{config: config, fetched: f.Fetched, multicast: config.Multicast()})
+	return f
 }
 
 // Fetched returns the total bytes of video that have arrived.
-func (f *Fetcher) Fetched() units.Bytes { return units.Bytes(f.queue.fetched.Load()) }
+func (f *Fetcher) Fetched() units.Bytes { return units.Bytes(f.fetched.Load()) }
 
 // maxAhead limits the pieces of one fetch that have been requested and not yet written.
 const maxAhead = 24
@@ -69,7 +73,11 @@ func (f *Fetcher) Fetch(ctx context.Context, w io.Writer, r Request) error {
 
 	var pieces []*piece // requested and not yet written, in order
 	next := new(turn)   // the next piece's place in the queue; zero if it has none
-	defer func() { f.queue.leave(next) }()
+	defer func() {
+		if next.granted != nil {
+			f.queue.leave(next)
+		}
+	}()
 	var nextAt time.Time
 	changed := make(chan struct{}, 1)
 	for rest := r.Ranges; len(rest) > 0 || len(pieces) > 0; {

@@ -49,11 +49,8 @@ func (p *piece) run(ctx context.Context) {
 		select {
 		case err := <-results:
 			if failed++; err == nil || errors.Is(err, ErrResent) || failed == started {
-				if err == nil && p.request.Bulk {
-					f.queue.resizeBulk(p.turn)
-				}
 				if err == nil {
-					f.queue.recordGap(p.turn, p.longestGap())
+					f.queue.arrived(p.turn, p.longestGap())
 				}
 				f.queue.leave(p.turn)
 				p.update(func() { p.ended, p.err = true, err })
@@ -62,7 +59,7 @@ func (p *piece) run(ctx context.Context) {
 		case <-time.After(stuckTime / 2):
 			progressed := p.lastProgress()
 			isStuck := time.Since(progressed) > stuckTime*3/4 // the second tick with no progress
-			f.queue.change(func() { p.turn.isStuck = isStuck })
+			f.queue.change(func(time.Time) { p.turn.isStuck = isStuck })
 			mayBeLossy := f.config.MayBeLossy == nil || f.config.MayBeLossy()
 			switch {
 			case started == maxAttempts || p.request.Bulk || !mayBeLossy:
@@ -99,7 +96,7 @@ type attemptWriter struct {
 
 func (w *attemptWriter) Write(data []byte) (int, error) {
 	w.fetcher.path.recordAnswer(w.began)
-	w.fetcher.queue.fetched.Add(int64(len(data)))
+	w.fetcher.fetched.Add(int64(len(data)))
 	w.update(func() {
 		if known := len(w.data) - w.at; known < len(data) {
 			w.data = append(w.data, data[known:]...)

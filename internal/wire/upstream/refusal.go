@@ -12,7 +12,7 @@ import (
 // handleNonSuccess interprets a response with a status of 300 or more, from the daemon or from a web server in front of
 // it. It returns a followUp for a redirect or a busy server, and otherwise an error.
 func (d *Daemon) handleNonSuccess(request *http.Request, response *http.Response) (*followUp, error) {
-	refusal := &wire.Error{Status: response.StatusCode}
+	refusal := &wire.Error{Status: response.StatusCode, Notice: response.Header.Get(wire.NoticeHeader)}
 	body, _ := io.ReadAll(io.LimitReader(response.Body, 1<<16)) // after a read error, use the partial body
 	fromDaemon := json.Unmarshal(body, refusal) == nil && refusal.Message != ""
 	answered := fmt.Sprintf("%s answered %q", d.config.URL, response.Status)

@@ -46,7 +46,7 @@ func (s *spacing) record(size units.Bytes, hasStalled bool, backlog units.Rate, 
 	case now.Sub(s.lastBacklog) > video.InHand || s.rate > 2*s.floor || now.Sub(s.since) > spacingTerm:
 		*s = spacing{stalled: s.stalled}
 	case hasStalled:
-		s.rate = max(s.floor, s.rate-units.Rate(float64(s.rate)*weight))
+		s.rate = max(s.floor, s.rate-units.Rate(float64(s.rate)*weight/4))
 	default:
 		s.rate += units.Rate(8 * weight * float64(size)) // by an eighth each second
 	}

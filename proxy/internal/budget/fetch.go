@@ -61,13 +61,7 @@ func (l *Link) fetchForViewers(ctx context.Context, w io.Writer, request upstrea
 	request.Urgency = func(offset units.Bytes) upstream.Urgency {
 		l.mu.Lock()
 		defer l.mu.Unlock()
-		now := time.Now()
-		if c, standing := l.claimFor(f.video.Version, offset, now); c != nil {
-			due := c.due(offset, now)
-			isServed := standing < l.firstWaiting && due.Sub(now) <= schedule.MaxInHand
-			return upstream.Urgency{Yields: !isServed, Due: due, Standing: standing}
-		}
-		return upstream.Urgency{Yields: l.firstWaiting < math.MaxInt, Due: now, Standing: math.MaxInt}
+		return l.urgency(f.video.Version, offset, time.Now())
 	}
 	l.mu.Lock()
 	l.fetches[f] = true
@@ -78,6 +72,18 @@ func (l *Link) fetchForViewers(ctx context.Context, w io.Writer, request upstrea
 		delete(l.fetches, f)
 	}()
 	return l.fetcher.Fetch(ctx, f, request)
+}
+
+// urgency returns how urgent the byte at offset is. While a viewer has to wait, only the viewers of better standing are
+// served, and only as far as their reserves reach. The caller must hold mu.
+func (l *Link) urgency(v video.Version, offset units.Bytes, now time.Time) upstream.Urgency {
+	c, standing := l.claimFor(v, offset, now)
+	u := upstream.Urgency{Due: now, Standing: standing}
+	if c != nil {
+		u.Due = c.due(offset, now)
+	}
+	u.Yields = l.firstWaiting < math.MaxInt && (standing >= l.firstWaiting || u.Due.Sub(now) > schedule.MaxInHand)
+	return u
 }
 
 // claimFor returns the claim whose player needs the byte at offset first, and the best standing of all that need it.

@@ -26,19 +26,14 @@ import (
 	"patchcast/internal/video"
 	"patchcast/internal/video/units"
 	"patchcast/internal/wire/upstream"
+	"patchcast/multicast"
 )
-
-// Multicast has the running totals for the origin's groups: bytes received, and packets lost.
-type Multicast interface {
-	Received() int64
-	Lost() int64
-}
 
 // Config configures a Link. Every field but Rate is required.
 type Config struct {
 	Rate      units.Rate // the most that the site may take, headers included; default: no limit
 	Origin    upstream.Source
-	Multicast Multicast
+	Multicast *multicast.Receiver
 	Log       *slog.Logger
 }
 
@@ -96,12 +91,7 @@ func New(config Config) *Link {
 // Run measures and controls the link until ctx ends.
 func (l *Link) Run(ctx context.Context) {
 	for wait.For(ctx, receive.MeterInterval) {
-		totals := receive.Totals{
-			Multicast: units.Bytes(l.config.Multicast.Received()),
-			Lost:      video.Packet(l.config.Multicast.Lost()),
-			Fetched:   l.fetcher.Fetched(),
-		}
-		l.control(totals, l.config.Origin.RoundTrips(), time.Now())
+		l.control(receive.TotalsOf(l.config.Multicast, l.fetcher), l.config.Origin.RoundTrips(), time.Now())
 	}
 }
 
@@ -116,8 +106,8 @@ func (l *Link) control(totals receive.Totals, roundTrips upstream.RoundTrips, no
 	}
 	l.rank(now)
 
-	_, multicast := l.meter.Rate()
-	isFlooded := l.meter.LosesHeavily() || l.IsCapped() && multicast > l.config.Rate
+	_, heard := l.meter.Rate()
+	isFlooded := l.meter.LosesHeavily() || l.IsCapped() && heard > l.config.Rate
 	isCongested := l.meter.IsCongested(roundTrips) || l.IsCapped() && l.meter.IsFlowing()
 	l.chooseGroups(isFlooded, isCongested, now)
 	l.report(isFlooded || l.meter.IsShort(), now)

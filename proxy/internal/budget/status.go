@@ -1,6 +1,7 @@
 package budget
 
 import (
+	"cmp"
 	"fmt"
 	"net/http"
 	"slices"
@@ -35,7 +36,10 @@ func (l *Link) report(isShort bool, now time.Time) {
 	for _, c := range l.claims {
 		if now.Sub(c.lastWaited) > recoveryTime {
 			c.waitingSince = time.Time{}
-		} else if notices[c.Video.Version] == "" {
+		}
+		// The notice stays until the video has caught up, so that its late stream is not blamed on the LAN.
+		isTold := !c.waitingSince.IsZero() || l.Notice(c.Video.Version) != "" && l.lag.behind[c.Video.Version]
+		if isTold && notices[c.Video.Version] == "" {
 			notices[c.Video.Version] = l.explain(c, now)
 		}
 	}
@@ -54,13 +58,13 @@ func (l *Link) report(isShort bool, now time.Time) {
 	}
 }
 
-// explain tells the viewer of c, which may be nil, why the video waits. The caller must hold mu.
+// explain tells the viewer of c why the video waits. The caller must hold mu.
 func (l *Link) explain(c *Claim, now time.Time) string {
 	const outlook = "The video waits, and goes on by itself"
 	switch carried := l.used(); {
 	case l.isSilent():
 		return "nothing comes from the origin: it is away, or the site's link is down. " + outlook
-	case c != nil && c.need > carried && now.Sub(l.shortSince) > yieldAfter && l.meter.IsShort():
+	case c.need > carried && now.Sub(l.shortSince) > yieldAfter && l.meter.IsShort():
 		return fmt.Sprintf("the site's link is too small for this video, which needs %v and gets at most %v. %s",
 			c.need, carried, outlook)
 	default:
@@ -82,10 +86,7 @@ func (l *Link) WhySlow(m video.Manifest) error {
 		return wire.Errorf(http.StatusBadGateway,
 			"the proxy needs its origin for this: too little comes from there, so check the origin and the site's link")
 	}
-	if notice := l.Notice(m.Version); notice != "" {
-		return wire.Fullf("%s", notice)
-	}
-	return wire.Fullf("%s", l.explain(nil, time.Now()))
+	return wire.Fullf("%s", cmp.Or(l.Notice(m.Version), "the site's link is full: too little gets through it"))
 }
 
 // WhyLate is WhySlow for a stream of m that is late. It returns nil if the link is not what holds the stream up.

@@ -112,7 +112,7 @@ func linkUse(w *wire.WAN) string {
 	case w.Budget == 0:
 		return fmt.Sprintf("%v in use, no limit found", w.Used)
 	case w.Learned:
-		return fmt.Sprintf("%v of a learned budget of %v", w.Used, w.Budget)
+		return fmt.Sprintf("%v of a measured capacity of %v", w.Used, w.Budget)
 	default:
 		return fmt.Sprintf("%v of a budget of %v", w.Used, w.Budget)
 	}
