@@ -158,6 +158,9 @@ func (q *queue) limit() int {
 	flows := make(map[flow]bool)
 	var playRate units.Rate
 	for _, t := range slices.Concat(q.inFlight, q.waiting) {
+		if !flows[t.flow()] && !t.yields() && !t.flow().isRepair {
+			playRate += t.request.Video.Rate
+		}
 		flows[t.flow()] = true
 		playRate = max(playRate, t.request.Video.Rate)
 	}
