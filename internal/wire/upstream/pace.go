@@ -91,8 +91,9 @@ func (p *pace) take(t *turn, roundTrip time.Duration, now time.Time) units.Bytes
 // learn takes the outcome of t's piece, which is whole. gap is the longest time for which it has brought nothing, and
 // isShort says that a viewer is waiting for the link.
 func (p *pace) learn(t *turn, gap time.Duration, isShort bool, roundTrips RoundTrips, now time.Time) {
+	// A link that has a queue does not drop bursts. Small pieces would only multiply its round trips.
 	var shortRate units.Rate
-	if isShort {
+	if isShort && roundTrips.Current-roundTrips.Base < 2*burstTime {
 		shortRate = p.rate()
 	}
 	p.spacing.record(t.size, gap-roundTrips.Current > stuckAfter*3/4, shortRate, now)
