@@ -59,7 +59,12 @@ func (ss *sites) report(r *http.Request, report wire.Report) (wire.Directions, e
 			"a report needs a proxy's name, of %d bytes at most, and its capacity", daemon.MaxName)
 	}
 	catalog := ss.catalog()
-	directions := wire.Directions{Scheme: ss.scheme, Catalog: catalog.Tag(), Events: catalog.Events(), Fixed: ss.isFixed}
+	directions := wire.Directions{
+		Scheme:  ss.scheme,
+		Catalog: catalog.Tag(),
+		Events:  catalog.Events(),
+		Fixed:   ss.isFixed,
+	}
 	var path multicast.Path
 	if ss.channel != nil {
 		// Without a multicast path the proxy gets no channel. The error is logged when the proxy asks for a suffix.

@@ -115,8 +115,8 @@ func (n *Net) Host(links ...*Link) *Host {
 	return h
 }
 
-// Pause makes the host stand still for d, as a process does that is stopped or short of CPU. It sends and reads nothing,
-// and what arrives waits in its sockets. Its timers go on.
+// Pause makes the host stand still for d, as a process does that is stopped or short of CPU. It sends and reads
+// nothing, and what arrives waits in its sockets. Its timers go on.
 func (h *Host) Pause(d time.Duration) { h.resumesAt.Store(new(time.Now().Add(d))) }
 
 // awaitResume returns when the host is not paused, or when closed is.

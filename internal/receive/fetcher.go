@@ -126,7 +126,8 @@ func (f *fetcher) run(ctx context.Context) error {
 			defer func() { f.idle <- q }()
 			return f.fetchWithRetry(running, q, ranges)
 		})
-		timer.Reset(upstream.StuckTime(0) + f.receiver.config.Video.Rate.Time(byterange.Total(ranges))/schedule.QuickSpeed)
+		playTime := f.receiver.config.Video.Rate.Time(byterange.Total(ranges))
+		timer.Reset(upstream.StuckTime(0) + playTime/schedule.QuickSpeed)
 		select {
 		case <-ended:
 			timer.Reset(f.idleTime())

@@ -33,7 +33,12 @@ type Totals struct {
 
 // TotalsOf returns the totals of the link over which a multicast receiver and a fetcher receive.
 func TotalsOf(r *multicast.Receiver, f *upstream.Fetcher) Totals {
-	return Totals{Multicast: units.Bytes(r.Received()), Lost: video.Packet(r.Lost()), Gaps: r.Gaps(), Fetched: f.Fetched()}
+	return Totals{
+		Multicast: units.Bytes(r.Received()),
+		Lost:      video.Packet(r.Lost()),
+		Gaps:      r.Gaps(),
+		Fetched:   f.Fetched(),
+	}
 }
 
 // Meter compares what arrives over a link with what was sent. It is given the time, and the zero value is ready to use.

@@ -64,8 +64,8 @@ type Config struct {
 	// Edge is set for a live event. Nothing past the live edge is fetched, and only a bounded number of multicast
 	// packets past it are stored.
 	Edge *video.Edge
-	// IsExcused reports whether the daemon has said that its own link holds up the video. A stream that is late for that
-	// reason says nothing about multicast. Default: never.
+	// IsExcused reports whether the daemon has said that its own link holds up the video. A stream that is late for
+	// that reason says nothing about multicast. Default: never.
 	IsExcused func() bool
 	// Again, if set, is called when the stream starts to send a block that is already stored. Like Store's methods, it
 	// is called with the receiver's mutex held, and must not call the receiver.

@@ -115,7 +115,7 @@ func (r *Reception) Silent(now time.Time) time.Duration {
 	if rest.Packets.Empty() {
 		return 0
 	}
-	return max(0, min(now.Sub(rest.Start), now.Sub(r.lastHeard)))
+	return max(0, min(now.Sub(rest.Start), rest.End().Sub(rest.Start), now.Sub(r.lastHeard)))
 }
 
 // Hears reports whether the stream has delivered a packet within silenceTimeout.

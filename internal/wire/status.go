@@ -151,8 +151,8 @@ type ProxyStatus struct {
 
 // WAN is the state of a site's WAN link. Rates include packet headers.
 type WAN struct {
-	// Budget is the proxy's --wan-rate. Without that, it is what the link carries while it is short, and Learned is then
-	// set. Otherwise it is zero.
+	// Budget is the proxy's --wan-rate. Without that, it is what the link carries while it is short, and Learned is
+	// then set. Otherwise it is zero.
 	Budget    units.Rate `json:"budget_bits_per_second"`
 	Learned   bool       `json:"learned"`
 	Used      units.Rate `json:"used_bits_per_second"`    // over about the last second

@@ -238,7 +238,7 @@ const (
 	ParityHeader = "Patchcast-Parity"
 )
 
-// NoticeHeader, in a proxy's response to a range request, tells the viewer why the video has to wait.
+// NoticeHeader tells a viewer why the video has to wait. A proxy sets it in its response to a range request.
 const NoticeHeader = "Patchcast-Notice"
 
 // UserAgent is the User-Agent of Patchcast's own requests. LegacyUserAgent identifies an older peer, which does not

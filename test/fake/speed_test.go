@@ -76,8 +76,8 @@ func TestAFastViewerSharesTheStreamThatItOvertakes(t *testing.T) {
 		fast.SetSpeed(2)
 		w.playAt(fast, 2)
 		w.smooth(first)
-		// The stream starts 18 s ahead with its reserve, so a viewer at double speed overtakes it after 18 s.
-		w.between("seconds by multicast", inSeconds(fast.Report().MulticastBytes), 16, 21)
+		// The stream starts 9 s ahead, so a viewer at double speed overtakes it after 9 s.
+		w.between("seconds by multicast", inSeconds(fast.Report().MulticastBytes), 7, 12)
 	})
 }
 

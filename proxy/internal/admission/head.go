@@ -20,9 +20,11 @@ import (
 type headWait int
 
 const (
-	headNever    headWait = iota
-	headIfCapped          // for a viewer who starts no stream on the WAN, and can fetch the head at once unless the rate is limited
-	headAlways            // for a viewer who starts a stream on the WAN
+	headNever headWait = iota
+	// headIfCapped is for a viewer who starts no stream on the WAN. Its head comes at once unless the rate is limited.
+	headIfCapped
+	// headAlways is for a viewer who starts a stream on the WAN.
+	headAlways
 )
 
 const (

@@ -163,8 +163,8 @@ func (c *Claim) needAt(t time.Time) units.Rate {
 func (l *Link) admits(c *Claim, now time.Time) bool {
 	const samples = 32
 	step := c.Curve.TimeAt(c.Video.Known()) / samples
-	for i := range time.Duration(samples) {
-		t := now.Add(i * step)
+	for i := range samples {
+		t := now.Add(time.Duration(i) * step)
 		load := c.needAt(t)
 		if load == 0 {
 			continue

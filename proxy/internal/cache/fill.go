@@ -24,7 +24,7 @@ const (
 	fillStep = 100 * time.Millisecond
 	// maxStep bounds the memory that one request takes.
 	maxStep units.Bytes = 8 << 20
-	// stepTime is the target for how long a step takes beyond a round trip. It keeps the round-robin fair on a slow link.
+	// stepTime is how long a step should take beyond a round trip. It keeps the round-robin fair on a slow link.
 	stepTime = 300 * time.Millisecond
 	// fillRetry is the minimum backoff after a failure, and the polling interval while the cache matches the plan.
 	fillRetry = time.Second

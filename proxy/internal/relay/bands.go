@@ -27,9 +27,10 @@ const congestionTTL = 30 * time.Second
 
 // bandChooser decides which of the origin's bands a relay joins.
 type bandChooser struct {
-	borrow         func(maxStreams int) (streams int, isShort bool) // see budget.Group.Borrow
-	congestedUntil map[merge.Band]time.Time                         // for each band, when it stops counting as congested
-	joinedOpening  bool                                             // whether the previous selection included merge.Opening
+	borrow func(maxStreams int) (streams int, isShort bool) // see budget.Group.Borrow
+
+	congestedUntil map[merge.Band]time.Time // for each band, when it stops counting as congested
+	joinedOpening  bool                     // whether the previous selection included merge.Opening
 }
 
 // choose selects the origin's bands that overlap the bands which the site's viewers have joined, beyond the prefix.
