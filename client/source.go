@@ -51,7 +51,13 @@ func (s *source) Repair(
 		repair = wire.Repair{} // the fetcher could not limit the rate of a multicast repair
 	}
 	notify := func(notice string) { s.notice.Store(&notice) }
-	err := s.fetcher.Fetch(ctx, w, upstream.Request{Video: m, Ranges: ranges, Repair: repair, Notify: notify})
+	request := upstream.Request{Video: m, Ranges: ranges, Repair: repair, Notify: notify}
+	if s.multicast.Lost() > 0 { // the link may be short, so what is played first must not share it with the rest
+		request.Urgency = func(offset units.Bytes) upstream.Urgency {
+			return upstream.Urgency{Standing: int(offset / video.PacketSize)}
+		}
+	}
+	err := s.fetcher.Fetch(ctx, w, request)
 	if refusal, ok := errors.AsType[*wire.Error](err); ok && refusal.Notice != "" {
 		notify(refusal.Notice)
 	}

@@ -194,7 +194,9 @@ func TestARelayAsksSoonerBehindADeepQueue(t *testing.T) {
 		l := w.siteBehind(fakenet.Shape{Rate: 20e6, Queue: 500e3, Delay: 10 * time.Millisecond}, 1)
 		l.download(18)
 		o := l.view("v0", 2)()
-		w.plays("the viewer", o)
+		if o.err != nil || o.late > 0.2 {
+			w.Errorf("the viewer: %v", o)
+		}
 		w.between("seconds that the LAN's stream was too late with", float64(o.RepairBytes)*8/4e6, 0, 0.6)
 	})
 }

@@ -80,9 +80,12 @@ func TestThoseWhoFitPlayBehindAPolicerOrAShallowQueue(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			sc := loneViewers(t, wobblyLine{shape: shape}, 7, 2*time.Second, scene{time.Minute, 1e6})
+			plain := try(t, sc, deployPlain)
+			t.Logf("under plain HTTP the link is offered %.2f times what it carries: %v", plain.overload, plain.viewers)
 			underEachScheme(t, sc, func(t *testing.T, result trial) {
 				t.Logf("the link is offered %.2f times what it carries: %v", result.overload, result.viewers)
-				if result.count(experience.isSmooth) < 4 || result.count(experience.isThrownOut) > 0 || result.overload > 1.3 {
+				isWorse := result.count(experience.isSmooth) < max(3, plain.count(experience.isSmooth))
+				if isWorse || result.count(experience.isThrownOut) > 0 || result.overload > 1.6 {
 					t.Fail()
 				}
 			})

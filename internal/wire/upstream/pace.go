@@ -96,7 +96,9 @@ func (p *pace) learn(t *turn, gap time.Duration, isShort bool, roundTrips RoundT
 	if isShort && roundTrips.Current-roundTrips.Base < 2*burstTime {
 		shortRate = p.rate()
 	}
-	p.spacing.record(t.size, gap-roundTrips.Current > stuckAfter*3/4, shortRate, now)
+	// A gap of a second or more is no single TCP timeout. It is more likely an outage, or a daemon that stood still.
+	hasTimedOut := gap-roundTrips.Current > stuckAfter*3/4 && gap < time.Second
+	p.spacing.record(t.size, hasTimedOut, shortRate, now)
 
 	if !t.request.Bulk || t.size < p.bulkSize/2 { // a short piece mostly measures the round trip
 		return
