@@ -260,7 +260,7 @@ func (c *chaos) viewer(n int) func() {
 			c.Errorf("%s got wrong bytes, among %d: %v", who, len(got), err)
 		case ctx.Err() != nil:
 			c.Errorf("%s hangs, after %d right bytes: %v", who, len(got), err)
-		case isFull(err):
+		case isFull(err) && len(got) == 0:
 			c.tally.turnedAway.Add(1)
 		case err != nil:
 			c.Errorf("%s has failed, after %d right bytes: %v", who, len(got), err)
@@ -272,8 +272,8 @@ func (c *chaos) viewer(n int) func() {
 	}
 }
 
-// Every fault here is shorter than a viewer's timeout. So every viewer must get every byte, unless the proxy tells it
-// that the link is full.
+// Every fault here is shorter than a viewer's timeout. So every viewer must get every byte, unless the proxy
+// refuses it at the start.
 func TestChaos(t *testing.T) {
 	var tally tally
 	for seed := range worlds() {

@@ -13,7 +13,7 @@ import (
 	"patchcast/internal/video/units"
 )
 
-var floorFlag = flag.Uint64("floor", 4, "how many worlds to run under both Patchcast and plain HTTP")
+var floorFlag = flag.Uint64("floor", 12, "how many worlds to run under both Patchcast and plain HTTP")
 
 // comparison is one scenario's result under both systems.
 type comparison struct {
@@ -26,8 +26,14 @@ func (c comparison) shortfall() int {
 	return c.plain.count(experience.isSmooth) - c.patchcast.count(experience.isSmooth)
 }
 
-// Neither system may give a wrong byte or hang, and plain HTTP must serve everyone in the end. The rest of the
-// comparison is logged, and docs/links.md has its figures.
+func (c comparison) String() string {
+	return fmt.Sprintf("world %d: %d of %d are smooth and under plain HTTP %d; a link is offered %.2f and %.2f",
+		c.seed, c.patchcast.count(experience.isSmooth), len(c.plain.viewers), c.plain.count(experience.isSmooth),
+		c.patchcast.overload, c.plain.overload)
+}
+
+// Neither system may give a wrong byte, hang or throw a viewer out. The bound on the worlds in which plain HTTP does
+// better only guards against a step back: docs/links.md has the figures.
 func TestAgainstPlainHTTP(t *testing.T) {
 	suite.FullOnly(t)
 	var all []comparison
@@ -40,13 +46,13 @@ func TestAgainstPlainHTTP(t *testing.T) {
 			c := comparison{seed, try(t, sc, deployPatchcast), try(t, sc, deployPlain)}
 			all = append(all, c)
 			t.Log(sc)
-			t.Logf("RESULT seed %d short %d smooth %d of %d plain %d overload %.2f plain %.2f", seed, c.shortfall(), c.patchcast.count(experience.isSmooth), len(sc.people), c.plain.count(experience.isSmooth), c.patchcast.overload, c.plain.overload)
+			t.Log(c)
 			for i, p := range sc.people {
 				if err := c.plain.viewers[i].err; err != nil {
 					t.Errorf("plain HTTP has failed viewer %d: %v", i, err)
 				}
 				if e := c.patchcast.viewers[i]; e.isThrownOut() {
-					t.Errorf("the viewer of %s at %v (browser: %v, own link: %v) is thrown out. It %v", p.film.id, p.arrives, p.isBrowser, p.line, e)
+					t.Errorf("viewer %d is thrown out. It %v", i, e)
 				}
 				if c.plain.viewers[i].isSmooth() && !c.patchcast.viewers[i].isSmooth() {
 					t.Logf("only plain HTTP is smooth for %s at site %d at %v (browser: %v, own link: %v). Patchcast %v",
@@ -57,6 +63,10 @@ func TestAgainstPlainHTTP(t *testing.T) {
 	}
 	if len(all) > 0 {
 		t.Log(summarise(all))
+	}
+	worse := slices.DeleteFunc(slices.Clone(all), func(c comparison) bool { return c.shortfall() <= 0 })
+	if len(worse) > 1+len(all)/8 {
+		t.Errorf("plain HTTP has more smooth viewers in %d of %d worlds", len(worse), len(all))
 	}
 }
 
@@ -86,10 +96,13 @@ func summarise(all []comparison) string {
 	viewers("viewers who are smooth", experience.isSmooth)
 	viewers("viewers who are refused", experience.isRefused)
 	viewers("viewers who are thrown out", experience.isThrownOut)
-	worlds("worlds with fewer smooth viewers than the other", func(t, other trial) bool {
-		return t.count(experience.isSmooth) < other.count(experience.isSmooth)
-	})
 	worlds("worlds where a link is offered 20% too much", func(t, _ trial) bool { return t.overload > 1.2 })
+	const widest = 4
+	for lead := 1; lead <= widest; lead++ {
+		worlds(fmt.Sprint("worlds with a lead of at least ", lead), func(t, other trial) bool {
+			return t.count(experience.isSmooth)-other.count(experience.isSmooth) >= lead
+		})
+	}
 
 	worst := slices.MaxFunc(all, func(a, b comparison) int { return a.shortfall() - b.shortfall() })
 	fmt.Fprintf(&text, "Patchcast is at its worst with seed %d, where %d fewer are smooth", worst.seed, worst.shortfall())
