@@ -130,10 +130,16 @@ func (b *buffer) signal() {
 func (b *buffer) playFrom(offset units.Bytes) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.playout = schedule.Playout{Video: b.playout.Video, From: offset, Stalls: b.playout.Stalls}
+	b.playout = schedule.Playout{Video: b.playout.Video, Curve: b.playout.Curve, From: offset, Stalls: b.playout.Stalls}
 	b.playout.Advance(time.Now(), min(b.checked.Reach(offset), b.steadyUntil))
 	b.gate = 0
 	b.signal()
+}
+
+func (b *buffer) setCurve(curve video.Curve) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.playout.Curve = &curve
 }
 
 // stall counts a stall in the live part of an event, which the playout model does not cover.

@@ -26,6 +26,7 @@ type CheckedSource interface {
 	// Recheck reports to the source that block b failed its hash, and returns once the source has verified its own
 	// copy.
 	Recheck(ctx context.Context, m video.Manifest, b video.Block) error
+	Curve(ctx context.Context, m video.Manifest) (video.Curve, error)
 	// Totals returns what has arrived over the link to the source.
 	Totals() Totals
 	// Notice returns the source's explanation of why the video has to wait, or "" if it has given none.
@@ -213,8 +214,21 @@ func (p *Playback) run(ctx context.Context, config PlaybackConfig, subscription,
 	subscribed.Go(func() { subscription.Keep(ctx) })
 	subscribed.Go(func() { p.keepPace(ctx) })
 	subscribed.Go(func() { p.guardLink(ctx, config) })
+	subscribed.Go(func() { p.fetchCurve(ctx, config.Source) })
 	p.buffer.fail(tasks.Wait())
 	subscribed.Wait()
+}
+
+// fetchCurve gives the playout model the curve of a video whose rate varies. On a short link such a video comes later
+// than its stream would bring it, and is still in time. An older proxy has no curves, so more stalls are counted there.
+func (p *Playback) fetchCurve(ctx context.Context, source CheckedSource) {
+	m := p.video
+	if m.Live || m.Length()-m.Rate.Time(m.Size) < 2*video.InHand {
+		return
+	}
+	if curve, err := source.Curve(ctx, m); err == nil {
+		p.buffer.setCurve(curve)
+	}
 }
 
 // Wait blocks until the video is received and checked from the start offset to its end. It returns an error if the

@@ -7,10 +7,11 @@ import (
 	"patchcast/internal/video/units"
 )
 
-// Playout models a player that starts as soon as it has its first block and never pauses, and counts its stalls. It
-// assumes the earliest deadlines that the manifest allows, so a real player stalls no more often than the model.
+// Playout models a player that starts as soon as it has its first block and never pauses, and counts its stalls. With
+// no Curve it assumes the earliest deadlines that the manifest allows, so a real player stalls no more often.
 type Playout struct {
 	Video  video.Manifest
+	Curve  *video.Curve
 	From   units.Bytes
 	Stalls int
 
@@ -27,7 +28,11 @@ func (p *Playout) Advance(now time.Time, to units.Bytes) {
 	if p.ready == 0 {
 		p.start = now
 	}
-	if late := now.Sub(p.start) - PlayTime(p.Video, p.ready); late > 0 {
+	lasts := PlayTime(p.Video, p.ready)
+	if p.Curve != nil {
+		lasts = max(lasts, p.Curve.TimeAt(p.From+p.ready)-p.Curve.TimeAt(p.From))
+	}
+	if late := now.Sub(p.start) - lasts; late > 0 {
 		p.Stalls++
 		p.start = p.start.Add(late)
 	}

@@ -7,6 +7,7 @@ import (
 
 	"patchcast/internal/video"
 	"patchcast/internal/video/span"
+	"patchcast/internal/video/units"
 )
 
 // tenASecond is a 20 s video of ten packets a second, in blocks of three.
@@ -90,5 +91,20 @@ func TestPlayoutCountsEachStallOnce(t *testing.T) {
 		if p.Advance(at(arrival.seconds), arrival.ready.Offset()); p.Stalls != arrival.stalls {
 			t.Fatalf("%d stalls at %v s; want %d", p.Stalls, arrival.seconds, arrival.stalls)
 		}
+	}
+}
+
+func TestPlayoutFollowsTheCurveOfAVideo(t *testing.T) {
+	// The player takes ten times as long as the stream, and each block comes just in time for it.
+	m := tenASecond
+	slow := video.Curve{Step: 10 * m.Rate.Time(m.Size).Seconds(), Offsets: []units.Bytes{0, m.Size}}
+	steady, curved := Playout{Video: m}, Playout{Video: m, Curve: &slow}
+	for ready := m.Size / 4; ready <= m.Size; ready += m.Size / 4 {
+		now := at(0.9 * slow.TimeAt(ready-m.Size/4).Seconds())
+		steady.Advance(now, ready)
+		curved.Advance(now, ready)
+	}
+	if steady.Stalls != 3 || curved.Stalls != 0 {
+		t.Errorf("%d stalls with no curve, and %d with it; want 3 and 0", steady.Stalls, curved.Stalls)
 	}
 }

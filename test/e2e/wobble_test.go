@@ -211,7 +211,7 @@ func TestLinksCarryVideosByTheirCurves(t *testing.T) {
 			time.Sleep(18 * time.Second)
 		}
 		for _, player := range players {
-			if v := player.result(); v.failed || v.late > 100*time.Millisecond {
+			if v := player.result(); v.failed || v.late > 100*time.Millisecond || v.Stalls > 1 {
 				t.Error("a viewer has failed, or is late")
 			}
 		}

@@ -74,7 +74,7 @@ func (d *Daemon) Segments(ctx context.Context, m video.Manifest, skip int) (segm
 	return segments, segments.Validate(m)
 }
 
-// Curve asks an origin for the curve of a video's bytes against play time.
+// Curve returns the curve of a video's bytes against play time.
 func (d *Daemon) Curve(ctx context.Context, m video.Manifest) (curve video.Curve, err error) {
 	if err := d.call(ctx, http.MethodGet, fmt.Sprintf("/v1/versions/%s/curve", m.Version), nil, &curve); err != nil {
 		return curve, err
