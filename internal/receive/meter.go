@@ -121,5 +121,5 @@ func (m *Meter) IsFlowing() bool {
 // IsCongested reports whether the link shows loss or a queue. If it shows neither, it is not why a fetch is late.
 func (m *Meter) IsCongested(roundTrips upstream.RoundTrips) bool {
 	return m.IsFlowing() && (m.lost*meterMemory.Seconds() > float64(video.PacketSize)/2 ||
-		roundTrips.Current-roundTrips.Base > standingQueue)
+		roundTrips.Queueing() > standingQueue)
 }

@@ -93,7 +93,7 @@ func (p *pace) take(t *turn, roundTrip time.Duration, now time.Time) units.Bytes
 func (p *pace) learn(t *turn, gap time.Duration, isShort bool, roundTrips RoundTrips, now time.Time) {
 	// A link that has a queue does not drop bursts. Small pieces would only multiply its round trips.
 	var shortRate units.Rate
-	if isShort && roundTrips.Current-roundTrips.Base < 2*burstTime {
+	if isShort && roundTrips.Queueing() < 2*burstTime {
 		shortRate = p.rate()
 	}
 	// A gap of a second or more is no single TCP timeout. It is more likely an outage, or a daemon that stood still.

@@ -168,6 +168,6 @@ func (q *queue) limit() int {
 	// be these fetches' own, so it counts only for the rate that they lack.
 	roundTrips, rate, wanted := q.source.RoundTrips(), q.pace.rate(), playRate*3/2
 	lacking := max(0, min(wanted-rate, rate))
-	window := max(rate, wanted).In(roundTrips.Base) + lacking.In(min(roundTrips.Current-roundTrips.Base, stuckAfter))
+	window := max(rate, wanted).In(roundTrips.Base) + lacking.In(roundTrips.Queueing())
 	return max(minConnections, len(flows), int(window/minWindow))
 }

@@ -15,6 +15,9 @@ type RoundTrips struct {
 	Current time.Duration
 }
 
+// Queueing returns the queueing delay for which to allow. It is bounded, since the queue may be the caller's own.
+func (r RoundTrips) Queueing() time.Duration { return min(r.Current-r.Base, stuckAfter) }
+
 // baseEpoch is the window of the base round-trip time. Samples expire after two windows, so that the base can rise
 // after a route change.
 const baseEpoch = 5 * time.Minute

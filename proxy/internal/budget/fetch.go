@@ -120,9 +120,12 @@ type lag struct {
 	starving int
 }
 
-// measureLag looks at the fetches that have been under way for longer than limit. It also holds back the players that
-// have reached a byte which has not come. The caller must hold mu.
-func (l *Link) measureLag(limit time.Duration, now time.Time) lag {
+// measureLag looks at the fetches that are taking long. It also holds back the players that have reached a byte which
+// has not come. The caller must hold mu.
+func (l *Link) measureLag(roundTrips upstream.RoundTrips, now time.Time) lag {
+	limit := upstream.StuckTime(roundTrips.Base)
+	// Behind a rival's queue a connection is slow to start, and leaving groups would only give way to the rival.
+	slowStart := upstream.StuckTime(roundTrips.Base + roundTrips.Queueing())
 	found := lag{behind: make(map[video.Version]bool), starving: math.MaxInt}
 	for f := range l.fetches {
 		_, rest := byterange.Cut(f.ranges, units.Bytes(f.written.Load()))
@@ -136,7 +139,7 @@ func (l *Link) measureLag(limit time.Duration, now time.Time) lag {
 			continue
 		}
 		inHand := c.due(next, now).Sub(now)
-		losesGround := now.Sub(f.began) > limit+c.due(next, now).Sub(c.due(f.ranges[0].From, now))
+		losesGround := now.Sub(f.began) > slowStart+c.due(next, now).Sub(c.due(f.ranges[0].From, now))
 		if losesGround && inHand < upstream.UrgentWithin {
 			found.starving = min(found.starving, standing)
 		}

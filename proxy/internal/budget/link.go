@@ -99,7 +99,7 @@ func (l *Link) Run(ctx context.Context) {
 func (l *Link) control(totals receive.Totals, roundTrips upstream.RoundTrips, now time.Time) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.lag = l.measureLag(upstream.StuckTime(roundTrips.Base), now)
+	l.lag = l.measureLag(roundTrips, now)
 	l.meter.Observe(totals, l.lag.starving < math.MaxInt, now)
 	if len(l.lag.behind) > 0 && l.meter.Silence() == 0 {
 		l.lastBehind = now
