@@ -45,8 +45,8 @@ func (p *Retrier) Do(ctx context.Context, log *slog.Logger, attempt func() error
 		}
 		if outage := p.record(err, failingSince, log); err == nil {
 			return nil
-		} else if outage > RetryTimeout {
-			return fmt.Errorf("gave up after %v: %w", RetryTimeout, p.cause(err))
+		} else if cause := p.cause(err); outage > RetryTimeout && !wire.IsFull(cause) {
+			return fmt.Errorf("gave up after %v: %w", RetryTimeout, cause)
 		}
 		if !wait.For(ctx, backoff.Jittered()) {
 			return context.Cause(ctx)

@@ -60,3 +60,21 @@ func TestAFullLinkIsWaitedOut(t *testing.T) {
 		}
 	})
 }
+
+func TestResponsesThatAFullLinkCutsShortAreNoOutage(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		began := time.Now()
+		err := new(Retrier).Do(t.Context(), slog.New(slog.DiscardHandler), func() error {
+			switch elapsed := time.Since(began); {
+			case elapsed == 0:
+				return wire.Fullf("the site's link is full")
+			case elapsed < RetryTimeout*3/2:
+				return io.ErrUnexpectedEOF
+			}
+			return nil
+		})
+		if err != nil {
+			t.Error(err)
+		}
+	})
+}
