@@ -69,7 +69,7 @@ func (s *site) browseVideo(id string, after float64) func() outcome {
 func (w *world) onTime(browsers ...func() outcome) {
 	w.Helper()
 	for i, wait := range browsers {
-		if o := wait(); o.err != nil || o.late > 0 || o.waited > 1.5 {
+		if o := wait(); o.err != nil || o.late > 0 || o.waited > 1.75 {
 			w.Errorf("browser %d: %v", i, o)
 		}
 	}

@@ -77,7 +77,7 @@ func TestFetchesThatAreBehindDoNotSwampAThinLink(t *testing.T) {
 func TestManyFetchesOverAWideLossyLinkAllKeepUp(t *testing.T) {
 	withServers(t, func(s *servers) {
 		lossy := fakenet.Shape{Delay: 40 * time.Millisecond, Loss: 0.01}
-		if got := s.fetchTogether(20, video.Manifest{Size: 4e6, Rate: 4e6}, lossy); got < 20*4e6 {
+		if got := s.fetchTogether(20, video.Manifest{Size: 12e6, Rate: 4e6}, lossy); got < 20*4e6 {
 			s.Errorf("20 fetches of 4 Mb/s get %v in all", got)
 		}
 	})

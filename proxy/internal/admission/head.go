@@ -16,13 +16,12 @@ import (
 // Before the stream starts, the fetch takes under two seconds on any link that can carry the stream. It also reveals a
 // link that is too slow, before the stream congests it. So admission may wait for the head.
 
-// headWait says when admission waits for the head to be fetched.
+// headWait says when admission waits for the head to be fetched. With the zero value it never does.
 type headWait int
 
 const (
-	headNever headWait = iota
 	// headIfCapped is for a viewer who starts no stream on the WAN. Its head comes at once unless the rate is limited.
-	headIfCapped
+	headIfCapped headWait = iota + 1
 	// headAlways is for a viewer who starts a stream on the WAN.
 	headAlways
 )
