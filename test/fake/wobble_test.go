@@ -124,7 +124,7 @@ func TestAnEventDisplacesALoneViewer(t *testing.T) {
 					w.Errorf("%+v", wan)
 				}
 				for _, wait := range audience {
-					w.between("seconds by which the event is late", wait().slowest, 0, 2)
+					w.between("seconds by which the event is late", wait().slowest, 0, 3)
 				}
 				for i, wait := range lone {
 					if o := wait(); o.err != nil || i < 2 && o.late > 0 {

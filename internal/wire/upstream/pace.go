@@ -103,9 +103,8 @@ func (p *pace) learn(t *turn, gap time.Duration, isShort bool, roundTrips RoundT
 	if !t.request.Bulk || t.size < p.bulkSize/2 { // a short piece mostly measures the round trip
 		return
 	}
-	// Beside viewers, a bulk piece may add little to the link's queue, as in LEDBAT (RFC 6817). On a long path it may
-	// add more, since the link is idle for a round trip between two pieces.
-	target := roundTrips.Base + burstTime + min(roundTrips.Base/2, burstTime)
+	// Beside viewers, a bulk piece may add only burstTime to the link's queue, as in LEDBAT (RFC 6817).
+	target := roundTrips.Base + burstTime
 	if !p.isInUse(now) {
 		target += rateMemory
 	}
