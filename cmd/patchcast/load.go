@@ -30,6 +30,8 @@ type loadCommand struct {
 	Watch       time.Duration `placeholder:"DUR" help:"Viewers leave after this much. Default: they watch to the end."`
 	Habits      habits.Kind   `type:"name" default:"paper" placeholder:"NAME" help:"How viewers watch: paper (from start to end), or people (who seek, pause, hurry and leave) (${default})."`
 	NoMulticast bool          `help:"Use unicast only."`
+	NoClient    bool          `help:"Play by plain HTTP ranges, so that --proxy may be any HTTP cache in front of an origin."`
+	Every       time.Duration `placeholder:"DUR" help:"The same viewers come again at this interval, until the command is stopped."`
 	Begin       float64       `placeholder:"TIME" help:"Count times from this Unix time, so that several processes keep step. Default: now."`
 	JSON        bool          `help:"Print JSON, for scripts."`
 
@@ -45,7 +47,6 @@ type loadCommand struct {
 
 // Validate checks the flags that need no file or network.
 func (l *loadCommand) Validate() error {
-	const maxViewers = 1e6
 	switch {
 	case l.MakeLibrary != "" && (l.Videos == 0 || l.Length < time.Second || l.Bitrate < clip.MinRate):
 		return errors.New("a library needs --videos above 0, a --length of a second and a --bitrate of 400kbps")
@@ -57,7 +58,7 @@ func (l *loadCommand) Validate() error {
 		return errors.New("--site is for a --log")
 	case l.Demand <= 0 || l.Zipf < -10 || l.Zipf > 1:
 		return errors.New("--demand must be above 0, and --zipf from -10 to 1")
-	case l.Viewers > maxViewers || l.Viewers == 0 && l.Demand*l.Duration.Minutes() > maxViewers:
+	case l.Viewers > load.MaxViewers || l.Viewers == 0 && l.Demand*l.Duration.Minutes() > load.MaxViewers:
 		return errors.New("that is over a million viewers: give fewer, or use simulate")
 	}
 	return nil
@@ -88,6 +89,9 @@ func (l *loadCommand) Run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	if n := len(arrivals); l.Every > 0 && n > 0 && arrivals[n-1].After > l.Every {
+		return cli.Usagef("--every is %v, and the last viewer comes after %v", l.Every, arrivals[n-1].After)
+	}
 	c, err := client.New(client.Config{Proxy: config.URL, Token: config.Token, TLS: config.TLS, Log: log})
 	if err != nil {
 		return err
@@ -97,17 +101,25 @@ func (l *loadCommand) Run(ctx context.Context) error {
 	if l.Begin > 0 {
 		begin = begin.Add(units.Seconds(l.Begin - float64(begin.UnixNano())/1e9))
 	}
-	summary := load.Run(ctx, load.Config{
+	run := load.Config{
 		Client:  c,
 		Options: client.Options{NoMulticast: l.NoMulticast},
 		Begin:   begin,
+		Period:  l.Every,
 		Watch:   l.Watch,
 		Habits:  l.Habits,
 		Seed:    l.Seed,
 		Log:     log,
-	}, arrivals)
-	if err := errors.Join(show(summary, l.JSON), ctx.Err()); err != nil {
+	}
+	if l.NoClient {
+		run.Server = proxy
+	}
+	summary := load.Run(ctx, run, arrivals)
+	if err := show(summary, l.JSON); err != nil {
 		return err
+	}
+	if ctx.Err() != nil && l.Every == 0 {
+		return ctx.Err()
 	}
 	if summary.Intact < summary.Viewers {
 		return fmt.Errorf(

@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"os"
 	"time"
@@ -10,6 +11,7 @@ import (
 	"patchcast/allocation"
 	"patchcast/cmd/internal/cli"
 	"patchcast/cmd/patchcast/internal/simulate"
+	"patchcast/cmd/patchcast/internal/simulate/stepwise"
 	"patchcast/cmd/patchcast/internal/workload"
 	"patchcast/internal/disk"
 	"patchcast/internal/habits"
@@ -21,10 +23,31 @@ import (
 type predictCommand struct {
 	Log       string         `required:"" placeholder:"FILE" help:"The requests, as CSV of time, site and video."`
 	Manifests string         `required:"" placeholder:"FILE" help:"What a daemon answers to /v1/videos."`
-	Status    []string       `required:"" sep:"none" placeholder:"FILE" help:"What a proxy answers to /v1/status. Give one for each."`
+	Status    []string       `required:"" xor:"sites" sep:"none" placeholder:"FILE" help:"What a proxy answers to /v1/status. Give one for each."`
+	LRU       *units.Bytes   `required:"" xor:"sites" placeholder:"SIZE" help:"Each site of the log has a plain cache of this size, and no proxy."`
 	Threshold *time.Duration `placeholder:"DUR" help:"As the origin was given it. Default: the best for the log's demand."`
 	Plain     bool           `help:"Every viewer uses unicast only."`
+	Loop      bool           `help:"The origin's control loop is on."`
+	Habits    habits.Kind    `type:"name" default:"paper" placeholder:"NAME" help:"How viewers watch: paper or people (${default})."`
+	From      time.Duration  `placeholder:"DUR" help:"Count what is sent from this long after the first request."`
+	For       time.Duration  `placeholder:"DUR" help:"Count what is sent for this long. Default: until the last viewer has left."`
 	cli.Model
+}
+
+// window returns the time in which traffic is counted.
+func (c *predictCommand) window() stepwise.Window {
+	if c.For == 0 {
+		return stepwise.Window{}
+	}
+	return stepwise.Window{From: c.From.Seconds(), Until: c.From.Seconds() + c.For.Seconds()}
+}
+
+// Validate checks the flags that need no file.
+func (c *predictCommand) Validate() error {
+	if c.From > 0 && c.For == 0 {
+		return errors.New("--from needs --for")
+	}
+	return nil
 }
 
 func (c *predictCommand) Run(ctx context.Context) error {
@@ -33,7 +56,9 @@ func (c *predictCommand) Run(ctx context.Context) error {
 		return err
 	}
 	problem := allocation.Problem{Model: model}
-	d := simulate.Deployment{Threshold: c.Threshold, Plain: c.Plain}
+	d := simulate.Deployment{
+		Threshold: c.Threshold, Plain: c.Plain, LRU: c.LRU != nil, HasLoop: c.Loop, Habits: c.Habits, Counted: c.window(),
+	}
 	d.Videos, err = disk.ReadJSON[[]video.Manifest](c.Manifests)
 	if err != nil {
 		return fmt.Errorf("--manifests: %w", err)
@@ -47,23 +72,36 @@ func (c *predictCommand) Run(ctx context.Context) error {
 			ID:            m.ID,
 			Seconds:       m.Length().Seconds(),
 			BitsPerSecond: float64(m.Rate),
+			Watching:      c.Habits.Watching(),
 		})
+	}
+	addSite := func(proxy allocation.Proxy, prefixes map[string]units.Bytes) {
+		problem.Proxies = append(problem.Proxies, proxy)
+		for i, m := range d.Videos {
+			d.Prefixes[i] = append(d.Prefixes[i], m.RoundDown(prefixes[m.ID]))
+		}
 	}
 	for _, path := range c.Status {
 		status, err := disk.ReadJSON[wire.ProxyStatus](path)
 		if err != nil {
 			return fmt.Errorf("--status: %w", err)
 		}
-		problem.Proxies = append(problem.Proxies, allocation.Proxy{Name: status.Name})
-		for i, m := range d.Videos {
-			d.Prefixes[i] = append(d.Prefixes[i], m.RoundDown(status.PrefixBytes[m.ID]))
-		}
+		addSite(allocation.Proxy{Name: status.Name}, status.PrefixBytes)
 	}
 	log, err := workload.ReadLog(c.Log, "")
 	if err != nil {
 		return err
 	}
-	problem, requests, err := log.Apply(problem, habits.Paper)
+	if c.LRU != nil {
+		logged, err := log.Library(workload.Paper{})
+		if err != nil {
+			return err
+		}
+		for _, site := range logged.Proxies {
+			addSite(allocation.Proxy{Name: site.Name, CacheBytes: float64(*c.LRU)}, nil)
+		}
+	}
+	problem, requests, err := log.Apply(problem, c.Habits)
 	if err != nil {
 		return err
 	}

@@ -27,6 +27,7 @@ type Source interface {
 type Playback struct {
 	Began   time.Time     // zero if the picture never came
 	Stalled time.Duration // the wait for the picture after a seek does not count
+	Stalls  int
 }
 
 // Play acts out a viewing in real time.
@@ -68,6 +69,7 @@ func (p *playhead) receive(ctx context.Context, second float64) error {
 		}
 		if late := time.Since(p.clock); p.at >= p.has && late > 0 {
 			p.Stalled, p.clock = p.Stalled+late, time.Now()
+			p.Stalls++
 		}
 	}
 	if p.has = second; p.clock.IsZero() && p.has-p.at >= minInHand {

@@ -4,7 +4,7 @@ import math
 import re
 from html import escape
 
-from layout import Layout
+from layout import Edge, Layout
 
 WIDTH, HEIGHT, MARGIN, COLUMNS = 480, 340, 45, 2
 WIDEST = 14
@@ -33,20 +33,22 @@ def text(x: float, y: float, words: str, attributes: str = "") -> str:
     return f'<text x="{x:.0f}" y="{y:.0f}" {attributes}>{escape(printable)}</text>'
 
 
-def draw(layout: Layout, panels: dict[str, list[int]]) -> str:
-    """Return an SVG. Each panel has a title, and the bytes on each link of the tree. All have one scale."""
+def draw(layout: Layout, panels: dict[str, dict[Edge, int]]) -> str:
+    """Return an SVG. Each panel has a title, and the bytes on each link that was built. All have one scale."""
     spots, parts = positions(layout), []
-    most = max([1, *(size for sizes in panels.values() for size in sizes)])
+    most = max([1, *(size for sizes in panels.values() for size in sizes.values())])
 
     def line(a: int, b: int, attributes: str) -> str:
         return f'<path d="M{spots[a][0]:.0f} {spots[a][1]:.0f}L{spots[b][0]:.0f} {spots[b][1]:.0f}" {attributes}/>'
 
     for n, (title, sizes) in enumerate(panels.items()):
         parts += [f'<g transform="translate({n % COLUMNS * WIDTH} {n // COLUMNS * HEIGHT})">', text(WIDTH / 2, 18, f"{title}, in MB", 'font-size="13"')]
-        parts += [line(e.above, e.below, 'stroke="#bbb" stroke-dasharray="3"') for e in layout.others if e.above in spots and e.below in spots]
-        for edge, size in zip(layout.tree, sizes):
+        placed = [edge for edge in (*layout.tree, *layout.others) if edge.above in spots and edge.below in spots]
+        parts += [line(edge.above, edge.below, 'stroke="#bbb" stroke-dasharray="3"') for edge in placed if edge not in sizes]
+        loads = [(edge, sizes[edge]) for edge in placed if edge in sizes]
+        for edge, size in loads:
             parts.append(line(edge.above, edge.below, f'stroke="#56b4e9" stroke-width="{0.5 + WIDEST * size / most:.1f}"'))
-        for edge, size in zip(layout.tree, sizes):
+        for edge, size in loads:
             (x1, y1), (x2, y2) = spots[edge.above], spots[edge.below]
             parts.append(text((x1 + x2) / 2, (y1 + y2) / 2 + 3, f"{size / 1e6:.1f}", 'fill="#003d66"'))
         for node, (x, y) in spots.items():

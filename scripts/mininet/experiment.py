@@ -12,7 +12,7 @@ from types import FrameType
 
 sys.dont_write_bytecode = True  # as root, Python would leave .pyc files that the user cannot remove
 
-from options import Options, parse  # noqa: E402
+from options import NGINX, Options, parse  # noqa: E402
 from shell import Failure  # noqa: E402
 
 REPOSITORY = Path(__file__).resolve().parents[2]
@@ -36,6 +36,7 @@ def check_machine(options: Options) -> str:
     packages |= {"nft": "nftables"} if options.loss or options.fail else {}
     packages |= {"tcpdump": "tcpdump"} if options.capture else {}
     packages |= {"setpriv": "util-linux"}
+    packages |= {"nginx": "nginx-light"} if NGINX in options.schemes else {}
     packages |= {"vtysh": "frr", "sysctl": "procps"} if options.routers else {}
     lacking = {package for tool, package in packages.items() if not shutil.which(tool)} | (set() if pythons else {"mininet"})
     if lacking:
@@ -100,7 +101,7 @@ def experiment(options: Options, work: Path) -> None:
         measured = []
         for seed in range(options.seed, options.seed + options.repeat):
             if log and options.log:
-                audience = workload.Audience(seed, options.log, set(log.sites), log.seconds)
+                audience = workload.Audience(seed, options.log, set(log.sites), log.seconds, log.viewers)
             else:
                 audience = workload.draw(options, seed, [site.name for site in network.sites if not site.idle], options.out / f"requests-{seed}.csv")
             for scheme, cache in runs.settings(options):

@@ -12,12 +12,12 @@ from topology import Network
 
 @dataclass
 class Fault:
-    """Either a link, or the daemon with an index: the origin's is 0, and the proxies follow."""
+    """Either a link, or the daemon with an index: the origin's is 0, and the sites' caches follow."""
     link: Link | None = None
     daemon: int = 0
 
     def set(self, is_failing: bool, lab: Lab, daemons: Daemons) -> None:
-        daemon = (daemons.origin, *daemons.proxies)[self.daemon]
+        daemon = (daemons.origin, *daemons.caches)[self.daemon]
         if self.link:
             # A filter leaves the routes and the bridges' memberships as they are, as a fault further along the line would.
             for end in (self.link.intf1, self.link.intf2):
@@ -25,7 +25,7 @@ class Fault:
                 chain = f'chain in {{ type filter hook ingress device "{end.name}" priority 0; policy drop; }}'
                 run(*inside(end.node, "nft", f"{table} {{ {chain}; }}" if is_failing else f"delete {table}"))
         elif is_failing:
-            daemon.process.kill()
+            daemon.kill()
         else:
             lab.restart(daemon)
 
@@ -38,4 +38,4 @@ def find(network: Network, what: str) -> Fault:
         if what in (f"{above}--{below}", f"{below}--{above}"):
             return Fault(link)
     example = "--".join(list(network.ends.values())[-1])
-    raise Failure(f"--fail: {what!r} is not the origin, a site such as {daemons[1]!r}, or a link of the tree such as {example!r}")
+    raise Failure(f"--fail: {what!r} is not the origin, a site such as {daemons[1]!r}, or a link in use such as {example!r}")

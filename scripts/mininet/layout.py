@@ -7,7 +7,7 @@ from pathlib import Path
 from options import MAX_SITES, Options
 from shell import Failure, run
 
-MAX_SWITCHES = 500
+MAX_SWITCHES, MAX_ROUTERS = 500, 200
 QUICK_SITES = 12  # the most that --quick takes from a graph unasked, so that it stays quick
 
 
@@ -18,7 +18,7 @@ class Node:
     position: list[float] | None = None
 
 
-@dataclass
+@dataclass(frozen=True)
 class Edge:
     above: int  # in the tree, the node that is nearer to the origin
     below: int
@@ -78,6 +78,8 @@ def choose(o: Options, names: list[str] | None, work: Path) -> Layout:
         layout = place(o.topology, *flags, *(f"--site={name}" for name in names or []))
         if o.quick and not (names or o.sites or o.sites_at) and len(layout.sites) > QUICK_SITES:
             layout = place(o.topology, *flags, f"--proxies={QUICK_SITES}")
+    if o.routers and len(layout.nodes) > MAX_ROUTERS:
+        raise Failure(f"the network is too large for --routers: it has {len(layout.nodes)} nodes, and the most is {MAX_ROUTERS}")
     if len(layout.sites) > MAX_SITES or len(layout.tree) >= MAX_SWITCHES:
         raise Failure(f"the network is too large: it has {len(layout.sites)} sites behind {len(layout.tree) + 1} switches, and the most are "
                       f"{MAX_SITES} and {MAX_SWITCHES}. Choose fewer with --sites or --sites-at")

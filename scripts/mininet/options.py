@@ -9,6 +9,7 @@ from typing import Callable
 
 SCHEMES = ["baseline", "dynamic", "unicast", "merge"]
 PLAIN = "plain"  # the reference run: every viewer fetches by unicast from the origin, with no cache
+NGINX = "nginx"  # each site has nginx as a cache of slices, and its viewers play over plain HTTP
 MAX_SITES, MAX_VIDEOS = 200, 1000
 
 
@@ -34,6 +35,7 @@ class Options:
     fail_for: float
     log: Path | None
     habits: str
+    warm_up: bool
     repeat: int
     videos: int
     length: float
@@ -75,8 +77,8 @@ def shares(text: str) -> list[float]:
 
 def schemes(text: str) -> list[str]:
     for name in text.split(","):
-        if name not in [*SCHEMES, PLAIN]:
-            raise argparse.ArgumentTypeError(f"no scheme {name!r}: choose from {', '.join(SCHEMES)}")
+        if name not in [*SCHEMES, NGINX, PLAIN]:
+            raise argparse.ArgumentTypeError(f"no scheme {name!r}: choose from {', '.join([*SCHEMES, NGINX])}")
     return [name for name in text.split(",") if name != PLAIN]
 
 
@@ -101,11 +103,13 @@ def parse() -> Options:
     add("--loss", type=number(0, 50, "%"), default=0, metavar="PERCENT", help="of what reaches a proxy from the WAN, and a viewer from its LAN")
     add("--delay", type=number(0, 1000, "ms"), default=0, metavar="MS", help="each way, on each proxy's WAN link")
     add("--fail", metavar="WHAT", help="kill the `origin` or the proxy of a site, or cut the link NODE--NODE")
-    add("--fail-at", type=number(0, 86400, "s"), default=5, metavar="SECONDS", help="when, after the first viewer has come")
+    add("--fail-at", type=number(0, 86400, "s"), default=5, metavar="SECONDS", help="when, from the start of what is measured")
     add("--fail-for", type=number(0.1, 86400, "s"), default=5, metavar="SECONDS", help="for how long")
     add = parser.add_argument_group("the workload").add_argument
     add("--log", type=Path, metavar="FILE", help="the viewers, as CSV of time, site and video (None: random ones)")
     add("--habits", type=str.lower, choices=["paper", "people"], default="paper", help="viewers watch through, or seek, pause, hurry and leave")
+    add("--warm-up", action=argparse.BooleanOptionalAction,
+        help="the viewers come again and again, and are measured once the caches have settled (None: yes, but for --log and --quick)")
     add("--repeat", type=whole(1, 100), default=1, metavar="N", help="run with this many seeds, and draw confidence intervals")
     add("--videos", type=whole(1, MAX_VIDEOS), default=4, help="in the library")
     add("--length", type=number(2, 7200, "s"), default=12, metavar="SECONDS", help="of each video")
@@ -115,7 +119,7 @@ def parse() -> Options:
     add("--zipf", type=number(-10, 1), default=0.271, help="video i is wanted in proportion to 1/i^(1-ZIPF)")
     add("--seed", type=int, default=1, help="of the arrivals and the habits, which are the same under each scheme")
     add = parser.add_argument_group("the daemons").add_argument
-    add("--schemes", type=schemes, default=SCHEMES, metavar="LIST", help="plain unicast is always run too")
+    add("--schemes", type=schemes, default=SCHEMES, metavar="LIST", help="nginx may be among them, and plain unicast is always run too")
     add("--cache", type=shares, default=[0.0, 15.0, 40.0], metavar="PERCENTS", help="each cache, as shares of the library, such as 0,10,50")
     add("--threshold", type=number(0, 7200, "s"), metavar="SECONDS", help="fix it, and split the caches evenly (None: the control loop is on)")
     add("--memory", default="0", metavar="SIZE", help="each proxy's block cache, which the prediction leaves out")
@@ -135,7 +139,11 @@ def parse() -> Options:
         parser.set_defaults(sites=None if has_sites else 2, schemes=["dynamic"])
     values = vars(parser.parse_args(arguments))
     del values["rerun"]
+    if values["warm_up"] is None:
+        values["warm_up"] = not (first.log or first.quick)
     options = Options(**values)
+    if options.cli and options.schemes[:1] == [NGINX]:
+        parser.error("--cli is for Patchcast's own schemes")
     if not options.topology and (options.origin_at or options.sites_at):
         parser.error("--origin-at and --sites-at are for a --topology")
     if options.log and (options.sites or options.idle):
@@ -151,6 +159,8 @@ def recorded(path: Path) -> list[str]:
         flag = "--" + name.replace("_", "-")
         if value is True:
             arguments.append(flag)
+        elif name == "warm_up":
+            arguments.append("--no-warm-up")
         elif name in ("topology", "log") and value:
             arguments.append(f"{flag}={path.parent / value}")
         elif isinstance(value, list):

@@ -1,7 +1,9 @@
 """Run Patchcast in a Mininet script of your own. example.py shows how, and the commands must be in PATH."""
 
 import json
+import os
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
@@ -57,8 +59,9 @@ class Sent(TypedDict):
 
 
 class Status(TypedDict, total=False):
-    """A part of /v1/status. Only a proxy has more than `sent`."""
+    """A part of /v1/status. Only an origin has `plan`, and only a proxy has the fields after that."""
     sent: Sent
+    plan: int
     prefix_bytes: dict[str, int]
     planned_prefix_bytes: dict[str, int]
     received: dict[str, int]
@@ -83,11 +86,16 @@ class Summary(TypedDict):
 
 @dataclass
 class Daemon:
-    """An origin or a proxy."""
+    """An origin, a proxy or another server."""
     host: Host
     port: int
     command: list[str]
     process: subprocess.Popen[bytes]
+    ready: str  # what it logs once it serves
+
+    def kill(self) -> None:
+        """Kill it and its children at once, as a power cut would."""
+        os.killpg(self.process.pid, signal.SIGKILL)
 
     def get(self, route: str) -> str:
         return run(*inside(self.host, sys.executable, "-c", GET, f"http://127.0.0.1:{self.port}{route}"))
@@ -102,6 +110,10 @@ class Viewers:
     """The viewers on one host."""
     process: subprocess.Popen[bytes]
     output: Path
+
+    def stop(self) -> None:
+        """Send the viewers away. Those of `--every` come until then."""
+        self.process.terminate()
 
     def wait(self) -> Summary:
         self.process.wait()
@@ -155,15 +167,19 @@ class Lab:
     def restart(self, daemon: Daemon) -> None:
         """Start a daemon again that has been killed, with the cache or the state that it had."""
         log = self.logs / f"{daemon.host.name}.log"
-        starts = log.read_text().count("is ready")
+        starts = log.read_text().count(daemon.ready)
         daemon.process = self.spawn(daemon.host, *daemon.command)
-        self.wait(daemon, "is ready again", lambda: log.read_text().count("is ready") > starts)
+        self.wait(daemon, "is ready again", lambda: log.read_text().count(daemon.ready) > starts)
 
     def daemon(self, host: Host, port: int, *arguments: str) -> Daemon:
-        command, log = [*arguments, "--listen", f":{port}", "--open"], self.logs / f"{host.name}.log"
+        return self.server(host, port, [*arguments, "--listen", f":{port}", "--open"], ready="is ready")
+
+    def server(self, host: Host, port: int, command: list[str], ready: str) -> Daemon:
+        """Start any server, and wait until it has logged the text `ready`."""
+        log = self.logs / f"{host.name}.log"
         log.write_text("")
-        daemon = Daemon(host, port, command, self.spawn(host, *command))
-        self.wait(daemon, "is ready", lambda: "is ready" in log.read_text())
+        daemon = Daemon(host, port, command, self.spawn(host, *command), ready)
+        self.wait(daemon, "is ready", lambda: ready in log.read_text())
         return daemon
 
     def wait(self, daemon: Daemon, what: str, holds: Callable[[], bool]) -> None:

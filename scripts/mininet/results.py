@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Callable, Iterable, Sequence
 
 import drawing
-from layout import Layout
-from options import PLAIN, Options
+from layout import Edge, Layout
+from options import NGINX, PLAIN, Options
 from shell import Failure, run
 
 PLOT_COLUMNS = ["panel", "series", "x_axis", "x", "y_axis", "y"]
@@ -36,6 +36,8 @@ class Run:
     seed: int
     modelled_cost: float
     span_seconds: float
+    warm_up_seconds: float
+    peak_cache_percent: float
 
 
 @dataclass
@@ -50,7 +52,7 @@ class Load:
 class Measured:
     run: Run
     loads: list[Load]
-    trunk_bytes: list[int]  # indexed like Layout.tree
+    trunk_bytes: dict[Edge, int]
     timeline: list[int]  # what the origin has sent in each second
 
 
@@ -102,7 +104,7 @@ def judge(o: Options, measured: list[Measured]) -> None:
     """Fail unless every viewer got every byte. With --quick, an unimpaired network and the paper's viewers, also check the prediction."""
     exact = o.quick and not (o.loss or o.link_rate or o.delay or o.fail or o.log) and o.memory == "0" and o.habits == "paper"
     for r in (m.run for m in measured):
-        if r.intact < r.viewers and not (o.fail or r.scheme == PLAIN and o.link_rate):
+        if r.intact < r.viewers and not (o.fail or r.scheme in (PLAIN, NGINX) and o.link_rate):
             raise Failure(f"under {r.scheme}, {r.viewers - r.intact} viewers did not get every byte")
-        if exact and (r.stalls > 0 or abs(r.measured_bytes / r.predicted_bytes - 1) > 0.05):
+        if exact and r.scheme != NGINX and (r.stalls > 0 or abs(r.measured_bytes / r.predicted_bytes - 1) > 0.05):
             raise Failure(f"under {r.scheme}, a viewer stalled or the origin is over 5% off the prediction")

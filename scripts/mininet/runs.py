@@ -1,28 +1,40 @@
 """One run: start the daemons, play the viewers, and count bytes at the switches."""
 
-import json
+import math
 import signal
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from mininet.cli import CLI
 from mininet.log import setLogLevel
 
-from daemons import Daemons
+import warmup
+from daemons import Daemons, Reading
 from faults import Fault
-from options import PLAIN, Options
-from patchcast_mininet import PROXY_PORT, Lab, Status, Viewers, Viewing
+from options import NGINX, PLAIN, Options
+from patchcast_mininet import PROXY_PORT, Lab, Viewers
+from prediction import Span, predict
 from results import Load, Measured, Run
-from shell import run
 from topology import Network, Site
-from workload import Audience, Request, write_log
+from workload import Audience
 
+MAX_SPANS = 3
 GROUP_EXPONENT = 0.8  # in the paper's dynamic scheme, a multicast to n proxies costs n^0.8 unicasts
 
 
 def settings(options: Options) -> list[tuple[str, float]]:
     return [(PLAIN, 0.0)] + [(scheme, cache) for scheme in options.schemes for cache in options.cache]
+
+
+@dataclass
+class Course:
+    """What is sampled in each second of a run."""
+    totals: list[int] = field(default_factory=list)  # of what the origin has sent
+    peak_cache: int = 0  # the most that a site's nginx has held
+
+    def timeline(self) -> list[int]:
+        return [after - before for before, after in zip(self.totals, self.totals[1:])]
 
 
 @dataclass
@@ -42,83 +54,81 @@ class Trial:
             if o.capture:
                 port = network.uplink.intf1
                 lab.spawn(port.node, "tcpdump", "-i", port.name, "-U", "-w", "-", "udp and ip multicast", out=logs / "origin.pcap")
-            first, before, began = daemons.statuses(), network.counts(), time.monotonic()
-            crowds = self.start_viewers(lab)
-            timeline = self.follow(lab, daemons, [viewers for _, viewers in crowds])
-            counts, seconds = network.since(before), time.monotonic() - began
-            last = daemons.statuses()
-            viewings = [(site, viewing) for site, viewers in crowds for viewing in viewers.wait()["viewings"]]
-            predicted = self.predict(logs, daemons, last[1:], viewings)
+            last, begin = daemons.read(), time.time() + 0.7
+            crowds = self.start_viewers(lab, begin)
+            if o.warm_up:
+                last = warmup.settle(daemons, self.audience, o.length)
+            # If the loop adopts a plan after all, the span counts as more warm-up.
+            for _ in range(MAX_SPANS if o.warm_up and not self.fault else 1):
+                first, before, began = last, network.counts(), time.time()
+                course = self.follow(lab, daemons, [viewers for _, viewers in crowds])
+                counts, seconds = network.since(before), time.time() - began
+                if (last := daemons.read()).origin["plan"] == first.origin["plan"]:
+                    break
+            for _, viewers in crowds:
+                viewers.stop()
+            by_site = [(site, viewers.wait()["viewings"]) for site, viewers in crowds]
+            span = Span(began - begin, seconds) if o.warm_up else None
+            predicted = predict(network, daemons, self.scheme, last, by_site, span)
 
+        viewings = [viewing for _, all_rounds in by_site for viewing in all_rounds if span is None or span.contains(viewing["seconds"])]
         carried = network.downstream(counts)
         at_origin, wan = carried[network.uplink], sum(carried.values())
         lan = sum(counts[site.lan].into for site in network.sites)
-        span = self.audience.seconds + o.length  # the same for all schemes, as the length of a run is not
-        stream_bytes = o.bitrate * 1e6 / 8 * span
+        span_seconds = self.audience.seconds + (0 if o.warm_up else o.length)  # the same for all schemes, as the length of a run is not
+        stream_bytes = o.bitrate * 1e6 / 8 * span_seconds
         row = Run(
             scheme=self.scheme, cache_percent=self.cache, seed=self.audience.seed,
-            viewers=len(viewings), intact=sum("error" not in v for _, v in viewings),
-            stalls=sum(v["stalls"] for _, v in viewings), stalled_viewers=sum(v["stalls"] > 0 for _, v in viewings),
-            slowest_startup_seconds=round(max(v["startup_seconds"] for _, v in viewings), 3),
-            measured_bytes=at_origin, predicted_bytes=predicted, fill_bytes=received(first, last, "fill_bytes"), wan_link_bytes=wan, lan_bytes=lan,
+            viewers=len(viewings), intact=sum("error" not in v for v in viewings),
+            stalls=sum(v["stalls"] for v in viewings), stalled_viewers=sum(v["stalls"] > 0 for v in viewings),
+            slowest_startup_seconds=round(max((v["startup_seconds"] for v in viewings), default=0), 3),
+            measured_bytes=at_origin, predicted_bytes=predicted, fill_bytes=last.received_since(first, "fill_bytes"), wan_link_bytes=wan, lan_bytes=lan,
             idle_site_bytes=sum(carried[site.wan] for site in network.sites if site.idle),
             cost=round((wan / network.path_links + o.cp * lan) / stream_bytes, 2),
             modelled_cost=round((at_origin * self.modelled_weight(first, last) + o.cp * lan) / stream_bytes, 2),
-            beta=round(network.layout.beta, 4), seconds=round(seconds, 1), span_seconds=round(span, 1),
+            beta=round(network.layout.beta, 4), seconds=round(seconds, 1), span_seconds=round(span_seconds, 1),
+            warm_up_seconds=round(span.start if span else 0, 1),
+            peak_cache_percent=round(max(self.cache, 100 * course.peak_cache / daemons.library_size), 1),
         )
         loads = [Load(*network.ends[link], size) for link, size in carried.items()]
-        return Measured(row, loads, [carried[link] for link in network.trunks], timeline)
+        return Measured(row, loads, {edge: carried[link] for edge, link in network.trunks.items()}, course.timeline())
 
-    def start_viewers(self, lab: Lab) -> list[tuple[Site, Viewers]]:
-        flags = ["--log", str(self.audience.log), "--habits", self.network.options.habits, "--begin", str(time.time() + 0.7)]
-        flags += ["--no-multicast"] if self.scheme == PLAIN else []
+    def start_viewers(self, lab: Lab, begin: float) -> list[tuple[Site, Viewers]]:
+        o = self.network.options
+        flags = ["--log", str(self.audience.log), "--habits", o.habits, "--begin", str(begin)]
+        flags += {PLAIN: ["--no-multicast"], NGINX: ["--no-client"]}.get(self.scheme, [])
+        # Whenever the warm-up ends, the period that follows has each of the audience once.
+        flags += ["--every", f"{self.audience.seconds + 1e-4:.4f}s"] if o.warm_up else []
         return [
             (site, lab.viewers(site.viewers, site.lan_address, f"--site={site.name}", f"--seed={(1000 * self.audience.seed + k) % 2**64}", *flags))
             for k, site in enumerate(self.network.sites) if site.name in self.audience.sites
         ]
 
-    def follow(self, lab: Lab, daemons: Daemons, crowds: list[Viewers]) -> list[int]:
-        """Wait for the viewers, and cause any fault meanwhile. Return what the origin has sent in each second."""
-        o, began, is_failing = self.network.options, time.monotonic(), False
-        totals = [self.network.counts()[self.network.uplink].into]
-        while any(viewers.process.poll() is None for viewers in crowds):
-            elapsed = time.monotonic() - began
-            if elapsed >= len(totals):
-                totals.append(self.network.counts()[self.network.uplink].into)
+    def follow(self, lab: Lab, daemons: Daemons, crowds: list[Viewers]) -> Course:
+        """Wait for one period after a warm-up, or else until the viewers have left. Cause any fault meanwhile."""
+        o, began, is_failing, course = self.network.options, time.monotonic(), False, Course()
+        end = self.audience.seconds if o.warm_up else math.inf
+        while (elapsed := time.monotonic() - began) < end and any(viewers.process.poll() is None for viewers in crowds):
+            if elapsed >= len(course.totals):
+                course.totals.append(self.network.counts()[self.network.uplink].into)
+                course.peak_cache = max([course.peak_cache, *daemons.nginx_sizes()])
             if self.fault and is_failing != (0 <= elapsed - o.fail_at < o.fail_for):
                 is_failing = not is_failing
                 self.fault.set(is_failing, lab, daemons)
-            time.sleep(0.02)
+            time.sleep(min(0.02, end - elapsed))
         if self.fault and is_failing:
             self.fault.set(False, lab, daemons)
-        return [after - before for before, after in zip(totals, totals[1:])]
+        return course
 
-    def modelled_weight(self, first: list[Status], last: list[Status]) -> float:
+    def modelled_weight(self, first: Reading, last: Reading) -> float:
         """Return as how many unicasts the paper's model, with its one β, counts the mean byte that the origin has sent."""
-        before, after = first[0]["sent"], last[0]["sent"]
+        before, after = first.origin["sent"], last.origin["sent"]
         multicast, unicast = after["multicast_bytes"] - before["multicast_bytes"], after["unicast_bytes"] - before["unicast_bytes"]
         if multicast <= 0 or unicast < 0:  # the counts of an origin that was restarted begin again
             return 1
-        members = max(1, received(first, last, "multicast_bytes") / multicast)
+        members = max(1, last.received_since(first, "multicast_bytes") / multicast)
         reach = members ** GROUP_EXPONENT if self.scheme == "dynamic" else max(1, self.network.layout.beta * members)
         return float(reach * multicast + unicast) / (multicast + unicast)
-
-    def predict(self, logs: Path, daemons: Daemons, proxies: list[Status], viewings: list[tuple[Site, Viewing]]) -> int:
-        """Return the origin's bytes as patchcast predict estimates them, from the actual arrivals and final prefixes."""
-        o = self.network.options
-        write_log(logs / "arrivals.csv", sorted(Request(viewing["seconds"], site.proxy.name, viewing["video"]) for site, viewing in viewings))
-        (logs / "videos.json").write_text(daemons.origin.get("/v1/videos"))
-        flags = ["--plain"] if self.scheme == PLAIN else ["--scheme", self.scheme, "--beta", str(self.network.layout.beta), "--cp", str(o.cp)]
-        flags += [] if o.threshold is None else ["--threshold", f"{o.threshold}s"]
-        for site, status in zip(self.network.sites, proxies):
-            (logs / f"{site.proxy.name}.json").write_text(json.dumps(status))
-            flags.append(f"--status={logs / site.proxy.name}.json")
-        return int(json.loads(run("patchcast", "predict", "--log", str(logs / "arrivals.csv"), "--manifests", str(logs / "videos.json"), *flags))["bytes"])
-
-
-def received(first: list[Status], last: list[Status], kind: str) -> int:
-    """Return what all proxies have received of a kind between two readings."""
-    return sum(max(0, after["received"][kind] - before["received"][kind]) for before, after in zip(first[1:], last[1:]))
 
 
 def prompt(network: Network, o: Options, videos: Path) -> None:

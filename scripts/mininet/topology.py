@@ -1,4 +1,4 @@
-"""An origin, a tree of switches or routers for the WAN, and at each site a proxy with a LAN behind it.
+"""An origin, a tree of switches or a graph of routers for the WAN, and at each site a proxy with a LAN behind it.
 
     origin -- w1 --+-- w2 --+-- p1 -- l1 -- h1
                    |        +-- p2 -- l2 -- h2
@@ -15,7 +15,7 @@ from mininet.link import Intf, Link, TCLink
 from mininet.log import setLogLevel
 from mininet.node import Host, Switch
 
-from layout import Layout, Place
+from layout import Edge, Layout, Place
 from options import Options
 from patchcast_mininet import new_network
 from routers import Routers
@@ -49,7 +49,7 @@ class Count:
 class Network:
     """The emulated network.
 
-    In each link, intf1 is a port of a switch or router. If both ends are such ports, intf1 is nearer to the root.
+    In each link, intf1 is a port of a switch or router. If the link is on the tree, intf1 is nearer to the root.
     """
 
     def __init__(self, options: Options, layout: Layout, idle: int, work: Path) -> None:
@@ -61,7 +61,8 @@ class Network:
         self.sites: list[Site] = []
         self.wan: list[Link] = []
         self.ends: dict[Link, tuple[str, str]] = {}  # the names of each WAN link's ends, the one nearer to the origin first
-        self.trunks: list[Link] = []  # indexed like layout.tree
+        self.trunks: dict[Edge, Link] = {}
+        self.spares: list[Link] = []  # the trunks that are not on the tree, which only routers can use
         self.path_links = sum(site.links for site in layout.sites) / len(layout.sites)  # from the origin to the mean proxy
 
     def __enter__(self) -> "Network":
@@ -85,9 +86,12 @@ class Network:
         names = [node.name for node in self.layout.nodes]
         branches = {self.layout.origin: self.add_branch(1)}
         self.uplink = self.wan_link(branches[self.layout.origin], self.origin, ("origin", names[self.layout.origin]))
-        for edge in self.layout.tree:
-            branches[edge.below] = self.add_branch(len(branches) + 1)
-            self.trunks.append(self.wan_link(branches[edge.above], branches[edge.below], (names[edge.above], names[edge.below])))
+        for edge in self.layout.tree + (self.layout.others if o.routers else []):
+            for node in (edge.above, edge.below):
+                if node not in branches:
+                    branches[node] = self.add_branch(len(branches) + 1)
+            self.trunks[edge] = self.wan_link(branches[edge.above], branches[edge.below], (names[edge.above], names[edge.below]))
+        self.spares = list(self.trunks.values())[len(self.layout.tree):]
         for place in self.layout.sites:
             self.add_site(branches[place.node], place)
         self.net.build()
@@ -104,7 +108,7 @@ class Network:
         time.sleep(1)
 
     def start_routers(self) -> None:
-        self.routers = Routers(self.wan, self.work)
+        self.routers = Routers(self.wan, list(self.trunks.values()), self.spares, self.work)
         for link in self.wan:
             self.plug(link.intf2, self.routers.address(link, 1) + "/24")
             self.plug(link.intf1, self.routers.address(link, 2) + "/24")
@@ -145,7 +149,7 @@ class Network:
                             f'add rule ip loss in iifname "{end.name}" numgen random mod 10000 < {round(100 * o.loss)} drop'))
             if o.delay and not self.delay(site.wan, o.delay):
                 raise Failure("--delay needs netem, which this kernel seems to lack (modprobe sch_netem)")
-        if not all(self.delay(link, edge.kilometres / KILOMETRES_PER_MS) for link, edge in zip(self.trunks, self.layout.tree) if edge.kilometres):
+        if not all(self.delay(link, edge.kilometres / KILOMETRES_PER_MS) for edge, link in self.trunks.items() if edge.kilometres):
             print("This kernel seems to lack netem (modprobe sch_netem), so the links' lengths cause no delay.", file=sys.stderr)
 
     def delay(self, link: Link, ms: float) -> bool:
@@ -186,8 +190,9 @@ class Network:
                 listener.communicate()
 
     def downstream(self, counts: dict[Link, Count]) -> dict[Link, int]:
-        """Return the bytes that each WAN link has carried away from the origin."""
-        return {link: counts[link].into if link is self.uplink else counts[link].out_of for link in self.wan}
+        """Return the bytes that each WAN link has carried away from the origin. Routers can turn a trunk round."""
+        carried = {link: counts[link].into if link is self.uplink else counts[link].out_of for link in self.wan}
+        return carried | {link: max(counts[link].into, counts[link].out_of) for link in self.trunks.values() if self.routers}
 
     def prove_snooping(self) -> None:
         """Check that unicast takes the shortest paths, and that only members receive a group."""
@@ -195,7 +200,7 @@ class Network:
         paths = [self.crossed(origin, site.wan_address, []) for site in self.sites]
         if (
             [len(path) for path in paths] != [place.links for place in self.layout.sites]
-            or self.crossed(origin, "232.250.0.5", [site.wan.intf2 for site in self.sites]) != set(self.wan)
+            or self.crossed(origin, "232.250.0.5", [site.wan.intf2 for site in self.sites]) != set(self.wan) - set(self.spares)
             or self.crossed(origin, "232.250.0.1", [first.wan.intf2]) != paths[0]
             or self.crossed(origin, "232.250.0.2", []) != {self.uplink}
             or self.crossed(first.lan.intf2, "232.250.0.3", []) != {first.lan}

@@ -1,6 +1,5 @@
 """The library and the viewers: drawn from a seed, or from the user's log."""
 
-import csv
 import json
 import random
 from dataclasses import dataclass
@@ -8,6 +7,7 @@ from pathlib import Path
 
 from options import MAX_VIDEOS, Options
 from patchcast_mininet import make_library
+from results import write_table
 from shell import Failure, run
 
 MAX_LOG_SECONDS = 24 * 3600
@@ -26,6 +26,7 @@ class Log:
     sites: list[str]
     videos: list[str]
     seconds: float
+    viewers: int
 
 
 @dataclass
@@ -35,12 +36,14 @@ class Audience:
     log: Path
     sites: set[str]  # those that have any viewer
     seconds: float  # for how long they come
+    viewers: int
 
 
 def survey(path: Path, o: Options) -> Log:
     flags = ["--log", str(path), "--length", f"{o.length}s", "--cache", "0%", "--json"]
     videos = json.loads(run("patchcast", "plan", *flags))["videos"]
-    log = Log(list(videos[0]["prefix_seconds"]), [video["id"] for video in videos], json.loads(run("patchcast", "simulate", *flags))["seconds"])
+    simulated = json.loads(run("patchcast", "simulate", *flags))
+    log = Log(list(videos[0]["prefix_seconds"]), [video["id"] for video in videos], simulated["seconds"], simulated["requests"])
     if len(log.videos) > MAX_VIDEOS or log.seconds > MAX_LOG_SECONDS:
         raise Failure(f"{path} has {len(log.videos)} videos and covers {log.seconds / 3600:.1f} hours. It is played in real time, and the "
                       f"most are {MAX_VIDEOS} and {MAX_LOG_SECONDS // 3600}: take a part of it, or give it to patchcast simulate")
@@ -64,8 +67,7 @@ def write_library(o: Options, log: Log | None, work: Path) -> Path:
 
 
 def write_log(path: Path, requests: list[Request]) -> None:
-    with open(path, "w", newline="") as file:
-        csv.writer(file, lineterminator="\n").writerows([("time", "site", "video"), *((f"{r.seconds:.4f}", r.site, r.video) for r in requests)])
+    write_table(path, ["time", "site", "video"], ((f"{r.seconds:.4f}", r.site, r.video) for r in requests))
 
 
 def draw(o: Options, seed: int, sites: list[str], path: Path) -> Audience:
@@ -77,4 +79,4 @@ def draw(o: Options, seed: int, sites: list[str], path: Path) -> Audience:
         requests.append(Request(at, chance.choice(sites), f"video{rank}"))
         at += chance.expovariate(o.demand * len(sites) / 60)
     write_log(path, requests)
-    return Audience(seed, path, {r.site for r in requests}, at)
+    return Audience(seed, path, {r.site for r in requests}, at, o.viewers)

@@ -22,14 +22,14 @@ type Summary struct {
 		P99 float64 `json:"p99"`
 		Max float64 `json:"max"`
 	} `json:"startup_seconds"`
-	MulticastBytes int64     `json:"multicast_bytes"`
-	PatchBytes     int64     `json:"patch_bytes"`
-	RepairBytes    int64     `json:"repair_bytes"`
-	Peak           int64     `json:"peak_bits_per_second"` // the highest rate at any one viewer
-	Viewings       []Viewing `json:"viewings"`
+	MulticastBytes int64      `json:"multicast_bytes"`
+	PatchBytes     int64      `json:"patch_bytes"`
+	RepairBytes    int64      `json:"repair_bytes"`
+	Peak           int64      `json:"peak_bits_per_second"` // the highest rate at any one viewer
+	Viewings       []*Viewing `json:"viewings"`
 }
 
-func summarise(viewings []Viewing) Summary {
+func summarise(viewings []*Viewing) Summary {
 	s := Summary{Viewers: len(viewings), Viewings: viewings}
 	var startups []float64
 	for _, v := range viewings {

@@ -2,11 +2,15 @@ package simulate
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"patchcast/allocation"
+	"patchcast/cmd/patchcast/internal/simulate/stepwise"
+	"patchcast/internal/habits"
 	"patchcast/internal/schedule"
 	"patchcast/internal/video"
+	"patchcast/internal/video/span"
 	"patchcast/internal/video/units"
 	"patchcast/internal/wire"
 )
@@ -19,6 +23,19 @@ type Deployment struct {
 	Threshold *time.Duration  // default: the best threshold for the problem's demand
 	// Plain makes every viewer fetch by unicast.
 	Plain bool
+	// LRU gives each site a plain cache of the problem's size, in place of a proxy with prefixes.
+	LRU bool
+	// HasLoop says that the origin's control loop is on, so that viewers build quick reserves.
+	HasLoop bool
+	Habits  habits.Kind
+	Counted stepwise.Window
+}
+
+func (d Deployment) reserve(m video.Manifest) schedule.Reserve {
+	if d.HasLoop {
+		return schedule.QuickReserve(m)
+	}
+	return schedule.SlowReserve(m)
 }
 
 // Prediction is the traffic that an origin sends, assuming no packet loss and no block cache at the proxies.
@@ -38,7 +55,8 @@ const (
 
 // Predict estimates the origin's traffic for the requests. Unlike [Poisson] and [Log], it models the daemons' real
 // behaviour: their head and block sizes, their timing allowances ([schedule.Margins]), and the extra buffer that a
-// viewer builds up ([schedule.SlowReserve]).
+// viewer builds up. That holds for viewers who watch from start to end. Others, and those of a plain cache, are followed
+// one by one, which leaves out heads and timing allowances.
 func Predict(ctx context.Context, problem allocation.Problem, d Deployment, requests []Request) (Prediction, error) {
 	held := make([][]float64, len(d.Videos))
 	for i, m := range d.Videos {
@@ -50,29 +68,67 @@ func Predict(ctx context.Context, problem allocation.Problem, d Deployment, requ
 	if err != nil {
 		return Prediction{}, err
 	}
-	var p Prediction
-	responses, end := 0.0, 0.0
+	for _, v := range plan.Videos {
+		for k := 0; k < len(v.ThresholdSeconds) && d.Threshold != nil; k++ {
+			v.ThresholdSeconds[k] = d.Threshold.Seconds()
+		}
+	}
+	count := d.replay
+	if d.LRU || d.Habits == habits.People || slices.ContainsFunc(requests, func(r Request) bool { return r.Part.IsKnown }) {
+		count = d.follow
+	}
+	p, responses, err := count(ctx, problem, plan, requests)
+
+	seconds := d.Counted.Until - d.Counted.From
+	for i := 0; i < len(requests) && d.Counted == (stepwise.Window{}); i++ {
+		seconds = max(seconds, requests[i].Seconds+d.Videos[requests[i].Video].Seconds)
+	}
+	if !d.LRU {
+		responses += seconds / wire.ReportInterval.Seconds() * float64(len(problem.Proxies))
+	}
+	headers := p.Multicast*rtpHeaders/video.PacketSize + p.Unicast*tcpHeaders/tcpMSS
+	p.Bytes = p.Multicast + p.Unicast + headers + units.Bytes(responses*responseOverhead)
+	return p, err
+}
+
+// replay passes the requests through the daemons' schedule. It returns the video that the origin sends, and in how many
+// HTTP responses.
+func (d Deployment) replay(
+	_ context.Context, problem allocation.Problem, plan allocation.Plan, requests []Request,
+) (p Prediction, responses float64, err error) {
 	for i, own := range byVideo(requests, len(d.Videos)) {
 		m := d.Videos[i]
 		sites := make([]site, len(problem.Proxies))
 		for k := range sites {
-			sites[k] = (site{d.Prefixes[i][k], units.Seconds(plan.Videos[i].ThresholdSeconds[k])})
-			if d.Threshold != nil {
-				sites[k].threshold = *d.Threshold
-			}
+			sites[k] = site{d.Prefixes[i][k], units.Seconds(plan.Videos[i].ThresholdSeconds[k])}
 		}
 		multicast, unicast := d.sent(problem, m, sites, own)
 		p.Multicast += units.Bytes(multicast)
 		p.Unicast += units.Bytes(unicast)
 		responses += unicast / float64(m.BlockSize)
-		if len(own) > 0 {
-			end = max(end, own[len(own)-1].Seconds+m.Seconds)
-		}
 	}
-	responses += end / wire.ReportInterval.Seconds() * float64(len(problem.Proxies))
-	headers := p.Multicast*rtpHeaders/video.PacketSize + p.Unicast*tcpHeaders/tcpMSS
-	p.Bytes = p.Multicast + p.Unicast + headers + units.Bytes(responses*responseOverhead)
-	return p, nil
+	return p, responses, nil
+}
+
+// follow is like replay, but follows the viewers one by one. It draws their habits itself.
+func (d Deployment) follow(
+	ctx context.Context, problem allocation.Problem, plan allocation.Plan, requests []Request,
+) (p Prediction, responses float64, err error) {
+	first := d.Videos[requests[0].Video]
+	config := stepwise.Config{
+		Problem: problem, Policy: stepwise.Plan, Plan: plan, NoMulticast: d.Plain, Counted: d.Counted,
+		Seconds: requests[len(requests)-1].Seconds,
+		Reserve: (video.InHand + d.reserve(first).Extra).Seconds(),
+	}
+	if d.LRU {
+		config.Policy, config.Reserve = stepwise.LRU, schedule.MaxInHand.Seconds()
+	}
+	sent, err := stepwise.Run(ctx, config, Viewers{Problem: problem, Habits: d.Habits}.arrivals(slices.Values(requests)))
+	for _, t := range sent {
+		p.Multicast += units.Bytes(t.OriginMulticast)
+		p.Unicast += units.Bytes(t.OriginUnicast)
+	}
+	return p, float64(p.Unicast / first.BlockSize), err
 }
 
 func (d Deployment) sent(
@@ -83,19 +139,21 @@ func (d Deployment) sent(
 ) (multicast, unicast float64) {
 	if d.Plain {
 		for _, r := range requests {
-			unicast += float64(m.Size - sites[r.Proxy].prefix)
+			due := dueWithin(d.Counted, schedule.Reserving(m, 0, epoch, d.reserve(m)), r.Seconds)
+			unicast += float64(m.PacketBytes(due).Clip(span.Of(sites[r.Proxy].prefix, m.Size)).Len())
 		}
 		return 0, unicast
 	}
 	var total Traffic
 	if problem.Scheme == allocation.Merge {
-		return predictMerge(problem.Model, m, sites, requests)
+		return d.predictMerge(problem.Model, m, sites, requests)
 	}
 	replayAll(problem.Scheme, sites, requests, 0, func() *replay {
 		return &replay{
 			video:         m,
 			margins:       schedule.RealMargins(),
-			reserve:       schedule.SlowReserve(m),
+			reserve:       d.reserve(m),
+			counted:       d.Counted,
 			multicastCost: groupCost(problem.Model, len(sites)),
 			closed:        func(sent Traffic, _, _ float64) { total.add(sent, 1, 1) },
 		}

@@ -42,19 +42,20 @@ type bufferedBlock struct{ completeAt, used time.Duration }
 type mergePredictor struct {
 	allocation.Model
 	video              video.Manifest
+	reserve            schedule.Reserve
 	origin             *merge.Scheduler
 	proxies            []*predictedProxy // an entry is nil while that proxy has no viewers
-	multicast, unicast units.Bytes
+	multicast, unicast units.Bytes       // sent in this step
 }
 
-func predictMerge(
+func (d Deployment) predictMerge(
 	model allocation.Model,
 	m video.Manifest,
 	sites []site,
 	requests []Request,
 ) (multicast, unicast float64) {
 	const tick = 20 * time.Millisecond
-	p := &mergePredictor{Model: model, video: m, proxies: make([]*predictedProxy, len(sites))}
+	p := &mergePredictor{Model: model, video: m, reserve: d.reserve(m), proxies: make([]*predictedProxy, len(sites))}
 	p.origin = merge.For(m)
 	for now := time.Duration(0); len(requests) > 0 || p.isBusy(); now += tick {
 		if !p.isBusy() {
@@ -64,8 +65,12 @@ func predictMerge(
 			p.arrive(now, requests[0].Proxy, sites[requests[0].Proxy])
 		}
 		p.step(now)
+		if d.Counted.Contains(now.Seconds()) {
+			multicast, unicast = multicast+float64(p.multicast), unicast+float64(p.unicast)
+		}
+		p.multicast, p.unicast = 0, 0
 	}
-	return float64(p.multicast), float64(p.unicast)
+	return multicast, unicast
 }
 
 func (p *mergePredictor) isBusy() bool {
@@ -86,7 +91,7 @@ func (p *mergePredictor) arrive(now time.Duration, k int, s site) {
 	r := p.proxies[k]
 	r.Newest = now
 	arrived := epoch.Add(now)
-	need := schedule.Reserving(m, 0, arrived, schedule.SlowReserve(m))
+	need := schedule.Reserving(m, 0, arrived, p.reserve)
 	p.unicast += max(0, min(schedule.FirstWanted(m, need, arrived).Offset(), m.Size)-s.prefix)
 	bandPlan := receive.NewBandPlan(m, r.lan.Bands(), need, 0, arrived)
 	r.viewers = append(r.viewers, &predictedViewer{need: need, bandPlan: bandPlan})

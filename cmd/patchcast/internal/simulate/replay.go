@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"patchcast/allocation"
+	"patchcast/cmd/patchcast/internal/simulate/stepwise"
 	"patchcast/internal/schedule"
 	"patchcast/internal/video"
 	"patchcast/internal/video/span"
@@ -22,6 +23,7 @@ type replay struct {
 	video   video.Manifest
 	margins schedule.Margins
 	reserve schedule.Reserve
+	counted stepwise.Window
 	// multicastCost returns the cost, in unicasts, of a multicast to the given number of proxies.
 	multicastCost func(members int) float64
 	// closed is called at the end of each cycle with its traffic, its opening time, and the next cycle's opening time.
@@ -66,18 +68,20 @@ func (r *replay) request(at float64, proxy int, s site) {
 		r.locals[proxy] = local
 		joined := r.margins.Joining(r.suffix, now)
 		if members == 0 {
-			r.sent.OriginMulticast += r.bytes(r.suffix.Packets)
+			r.sent.OriginMulticast += r.bytes(r.suffix, r.suffix.Packets)
 		}
 		r.sent.Joins++
-		r.sent.WANMulticast += (r.multicastCost(members+1) - r.multicastCost(members)) * r.bytes(joined.Packets)
-		r.sent.WANUnicast += r.bytes(r.patch(r.cycle.Relaying().From(local.Packets.From), joined).Clip(beyondPrefix))
-		r.sent.LANMulticast += r.bytes(local.Packets)
+		r.sent.WANMulticast += (r.multicastCost(members+1) - r.multicastCost(members)) * r.bytes(joined, joined.Packets)
+		relaying := r.cycle.Relaying().From(local.Packets.From)
+		r.sent.WANUnicast += r.bytes(relaying, r.patch(relaying, joined).Clip(beyondPrefix))
+		r.sent.LANMulticast += r.bytes(local, local.Packets)
 	}
 
-	patch := r.patch(schedule.Reserving(r.video, 0, now, r.reserve), r.margins.Joining(local, now))
+	need := schedule.Reserving(r.video, 0, now, r.reserve)
+	patch := r.patch(need, r.margins.Joining(local, now))
 	r.sent.Requests++
-	r.sent.LANUnicast += r.bytes(patch)
-	r.sent.WANUnicast += r.bytes(patch.Clip(beyondPrefix))
+	r.sent.LANUnicast += r.bytes(need, patch)
+	r.sent.WANUnicast += r.bytes(need, patch.Clip(beyondPrefix))
 }
 
 // patch returns the packets that a receiver must fetch by unicast, because stream does not deliver them.
@@ -87,8 +91,18 @@ func (r *replay) patch(need, stream schedule.Stream) span.Span[video.Packet] {
 	return reception.Patch(need.End())
 }
 
-func (r *replay) bytes(packets span.Span[video.Packet]) float64 {
-	return float64(r.video.PacketBytes(packets).Len())
+// bytes returns how much is counted of some packets, which are sent on the schedule s.
+func (r *replay) bytes(s schedule.Stream, packets span.Span[video.Packet]) float64 {
+	return float64(r.video.PacketBytes(packets.Clip(dueWithin(r.counted, s, r.opened))).Len())
+}
+
+// dueWithin returns the packets of s that are due in a window. On the window's clock, the epoch is at the second
+// called zero.
+func dueWithin(w stepwise.Window, s schedule.Stream, zero float64) span.Span[video.Packet] {
+	if w == (stepwise.Window{}) {
+		return s.Packets
+	}
+	return span.Of(s.Next(epoch.Add(units.Seconds(w.From-zero))), s.Next(epoch.Add(units.Seconds(w.Until-zero))))
 }
 
 // close ends the current cycle, if there is one. next is the time at which the next cycle opens.

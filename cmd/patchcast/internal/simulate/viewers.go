@@ -91,15 +91,7 @@ func (v Viewers) run(ctx context.Context, seconds float64, requests iter.Seq[Req
 	if v.Rules.Reserve {
 		config.Reserve = schedule.MaxInHand.Seconds()
 	}
-	sent, err := stepwise.Run(ctx, config, func(yield func(stepwise.Arrival) bool) {
-		random := rand.New(rand.NewPCG(v.Seed, 1))
-		for r := range requests {
-			viewing := r.Part.Viewing(v.Habits, random, v.Problem.Videos[r.Video].Seconds)
-			if !yield(stepwise.Arrival{Seconds: r.Seconds, Video: r.Video, Proxy: r.Proxy, Viewing: viewing}) {
-				return
-			}
-		}
-	})
+	sent, err := stepwise.Run(ctx, config, v.arrivals(requests))
 
 	result, stream := Result{Seconds: seconds}, v.Problem.MeanBitsPerSecond()/8*seconds
 	var costs [parts]float64
@@ -113,4 +105,17 @@ func (v Viewers) run(ctx context.Context, seconds float64, requests iter.Seq[Req
 	result.Cost = result.WAN + v.Problem.LANCost*result.LAN
 	_, result.HalfWidth = Interval(costs[:])
 	return result, err
+}
+
+// arrivals draws what the viewer of each request does.
+func (v Viewers) arrivals(requests iter.Seq[Request]) iter.Seq[stepwise.Arrival] {
+	return func(yield func(stepwise.Arrival) bool) {
+		random := rand.New(rand.NewPCG(v.Seed, 1))
+		for r := range requests {
+			viewing := r.Part.Viewing(v.Habits, random, v.Problem.Videos[r.Video].Seconds)
+			if !yield(stepwise.Arrival{Seconds: r.Seconds, Video: r.Video, Proxy: r.Proxy, Viewing: viewing}) {
+				return
+			}
+		}
+	}
 }

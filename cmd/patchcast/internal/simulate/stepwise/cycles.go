@@ -160,15 +160,14 @@ func (c *cycle) send() {
 			lacking++
 		}
 	}
-	cost := lacking
-	switch model := c.Problem.Model; {
+	switch model, size := c.Problem.Model, c.film.cellBytes; {
 	case lacking == 0 || c.next < c.suffixFrom || model.Scheme == allocation.Unicast:
+		c.unicastOnWAN(lacking * size)
 	case model.Scheme == allocation.Baseline:
-		cost = max(1, model.Beta*float64(len(c.sites)))
-	case lacking > 1:
-		cost = math.Pow(lacking, allocation.GroupExponent)
+		c.multicastOnWAN(size, max(1, model.Beta*float64(len(c.sites))))
+	default:
+		c.multicastOnWAN(size, math.Pow(lacking, allocation.GroupExponent))
 	}
-	c.traffic().WAN += cost * c.film.cellBytes
 	c.next++
 	c.nextAt += c.film.cellSeconds
 }

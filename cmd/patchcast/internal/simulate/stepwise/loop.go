@@ -168,7 +168,7 @@ func (l *loop) fill(s *shelf, isQuiet bool) {
 			p.cache.offer(s, cell)
 		}
 	}
-	l.traffic().WAN += fetched * f.cellBytes
+	l.unicastOnWAN(fetched * f.cellBytes)
 	l.traffic().Fill += fetched * f.cellBytes
 }
 

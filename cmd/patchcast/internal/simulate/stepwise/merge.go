@@ -78,10 +78,10 @@ func (ms merges) askOrigin(asker *shelf, cell int) {
 	}
 	cost := ms.Problem.MergeReach(float64(1 + len(listeners)))
 	if float64(1+len(served)) < cost {
-		ms.traffic().WAN += f.cellBytes
+		ms.unicastOnWAN(f.cellBytes)
 		return
 	}
-	ms.traffic().WAN += cost * f.cellBytes
+	ms.multicastOnWAN(f.cellBytes, cost)
 	for _, s := range listeners {
 		if slices.Contains(served, s) { // its proxy relays the cell at once
 			s.sentAt[cell] = ms.now

@@ -38,6 +38,17 @@ type Config struct {
 	Plan    allocation.Plan // for the policy Plan
 	Reserve float64         // the seconds that every player keeps in hand
 	Seconds float64         // how long viewers keep coming; all of them are followed to their end
+	// NoMulticast has every viewer fetch by unicast, as those of a plain cache always do.
+	NoMulticast bool
+	Counted     Window
+}
+
+// Window is the time in which traffic is counted, in seconds. The zero Window is all time.
+type Window struct{ From, Until float64 }
+
+// Contains reports whether traffic at a time is counted.
+func (w Window) Contains(second float64) bool {
+	return w == Window{} || w.From <= second && second < w.Until
 }
 
 // Arrival is a viewer who comes at a time.
@@ -57,6 +68,8 @@ type Traffic struct {
 	Requests float64
 	WAN, LAN float64
 	Fill     float64 // the part of WAN that no viewer asked for
+	// OriginMulticast and OriginUnicast are what has left the origin.
+	OriginMulticast, OriginUnicast float64
 }
 
 const (
@@ -68,13 +81,14 @@ const (
 // world is the state of a run.
 type world struct {
 	Config
-	videos   []*film
-	sites    []*site
-	delivery delivery
-	loop     *loop // nil unless the policy is Loop
-	agenda   agenda
-	now      float64
-	sent     [Parts]Traffic
+	videos    []*film
+	sites     []*site
+	delivery  delivery
+	loop      *loop // nil unless the policy is Loop
+	agenda    agenda
+	now       float64
+	sent      [Parts]Traffic
+	uncounted Traffic
 }
 
 // film is a video, and its state at each site.
@@ -179,7 +193,7 @@ func newWorld(config Config) (*world, error) {
 		}
 	}
 	switch {
-	case config.Policy == LRU || config.Policy == LFU:
+	case config.Policy == LRU || config.Policy == LFU || config.NoMulticast:
 		w.delivery = unicast{w}
 	case p.Scheme == allocation.Merge:
 		w.delivery = newMerges(w)
@@ -210,7 +224,24 @@ func (w *world) holdPlan(k int) {
 // cellAt returns the boundary between cells that is nearest to a second.
 func (f *film) cellAt(second float64) int { return int(math.Round(second / f.cellSeconds)) }
 
-func (w *world) traffic() *Traffic { return &w.sent[min(int(w.now/w.Seconds*Parts), Parts-1)] }
+func (w *world) traffic() *Traffic {
+	if !w.Counted.Contains(w.now) {
+		return &w.uncounted
+	}
+	return &w.sent[min(int(w.now/w.Seconds*Parts), Parts-1)]
+}
+
+// unicastOnWAN counts bytes that the origin sends to one site.
+func (w *world) unicastOnWAN(bytes float64) {
+	t := w.traffic()
+	t.WAN, t.OriginUnicast = t.WAN+bytes, t.OriginUnicast+bytes
+}
+
+// multicastOnWAN counts bytes that the origin multicasts, each of which costs as much as that many unicasts.
+func (w *world) multicastOnWAN(bytes, unicasts float64) {
+	t := w.traffic()
+	t.WAN, t.OriginMulticast = t.WAN+unicasts*bytes, t.OriginMulticast+bytes
+}
 
 // sendOnLAN counts a cell that a site sends on its LAN, and reports whether it has to come over the WAN.
 func (w *world) sendOnLAN(s *shelf, cell int) (isMiss bool) {
@@ -220,7 +251,7 @@ func (w *world) sendOnLAN(s *shelf, cell int) (isMiss bool) {
 		return false
 	}
 	if cell == 0 {
-		w.traffic().WAN -= s.part * s.film.cellBytes
+		w.unicastOnWAN(-s.part * s.film.cellBytes)
 		s.part = 0
 	}
 	s.site.cache.offer(s, cell)
@@ -230,6 +261,6 @@ func (w *world) sendOnLAN(s *shelf, cell int) (isMiss bool) {
 // fetch brings a cell to one viewer by unicast.
 func (w *world) fetch(s *shelf, cell int) {
 	if w.sendOnLAN(s, cell) {
-		w.traffic().WAN += s.film.cellBytes
+		w.unicastOnWAN(s.film.cellBytes)
 	}
 }

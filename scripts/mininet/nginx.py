@@ -1,0 +1,55 @@
+"""nginx as a site's cache: what a user would run in place of a proxy."""
+
+from pathlib import Path
+
+from mininet.node import Host
+
+from patchcast_mininet import ORIGIN_PORT, PROXY_PORT, Daemon, Lab
+
+SETTINGS = """
+daemon off; user root; pid nginx.pid; error_log stderr notice;
+events {{ worker_connections 10000; }}
+http {{
+    access_log off;
+    client_body_temp_path .; proxy_temp_path .; fastcgi_temp_path .; uwsgi_temp_path .; scgi_temp_path .;
+    proxy_cache_path slices keys_zone=slices:64m max_size={size} inactive=1d use_temp_path=off;
+    proxy_cache_path hashes keys_zone=hashes:1m inactive=1d use_temp_path=off;
+    proxy_cache_valid 200 206 1d;
+    proxy_cache_lock on;
+    proxy_http_version 1.1;
+    upstream origin {{ server {origin}; keepalive 32; }}
+    server {{
+        listen {port};
+        location / {{ proxy_pass http://origin; }}
+        location ~ /hashes/ {{ proxy_cache hashes; proxy_pass http://origin; }}
+        location ~ /data$ {{
+            slice {slice};
+            proxy_cache {cache};
+            proxy_cache_key $uri$slice_range;
+            proxy_set_header Range $slice_range;
+            proxy_set_header Connection "";
+            proxy_pass http://origin;
+        }}
+    }}
+}}
+"""
+
+
+def start(lab: Lab, host: Host, origin_address: str, size: int, slice_size: int) -> Daemon:
+    folder = lab.folder / host.name
+    folder.mkdir()
+    settings = SETTINGS.format(size=size, origin=f"{origin_address}:{ORIGIN_PORT}", port=PROXY_PORT, slice=slice_size, cache="slices" if size else "off")
+    (folder / "nginx.conf").write_text(settings)
+    return lab.server(host, PROXY_PORT, ["nginx", "-p", str(folder), "-e", "stderr", "-c", "nginx.conf"], ready="start worker processes")
+
+
+def held(lab: Lab, host: Host) -> int:
+    """Return the bytes in a host's cache. nginx evicts only every ten seconds, so that can be well over its size."""
+    return sum(size_of(path) for path in (lab.folder / host.name / "slices").iterdir())
+
+
+def size_of(path: Path) -> int:
+    try:
+        return path.stat().st_size
+    except FileNotFoundError:  # it has just been evicted
+        return 0
