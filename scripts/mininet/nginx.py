@@ -6,6 +6,8 @@ from mininet.node import Host
 
 from patchcast_mininet import ORIGIN_PORT, PROXY_PORT, Daemon, Lab
 
+# nginx enforces max_size only when its cache manager wakes, which is every ten seconds unless an entry expires sooner.
+# That is a large part of a short video. So each request also touches the cache `tick`, whose entry is about to expire.
 SETTINGS = """
 daemon off; user root; pid nginx.pid; error_log stderr notice;
 events {{ worker_connections 10000; }}
@@ -14,15 +16,19 @@ http {{
     client_body_temp_path .; proxy_temp_path .; fastcgi_temp_path .; uwsgi_temp_path .; scgi_temp_path .;
     proxy_cache_path slices keys_zone=slices:64m max_size={size} inactive=1d use_temp_path=off;
     proxy_cache_path hashes keys_zone=hashes:1m inactive=1d use_temp_path=off;
+    proxy_cache_path tick keys_zone=tick:1m inactive=1s use_temp_path=off;
     proxy_cache_valid 200 206 1d;
     proxy_cache_lock on;
+    proxy_ignore_headers Cache-Control;
     proxy_http_version 1.1;
     upstream origin {{ server {origin}; keepalive 32; }}
     server {{
         listen {port};
         location / {{ proxy_pass http://origin; }}
         location ~ /hashes/ {{ proxy_cache hashes; proxy_pass http://origin; }}
+        location = /tick {{ internal; proxy_cache tick; proxy_cache_key tick; proxy_set_header Range ""; proxy_pass http://origin/healthz; }}
         location ~ /data$ {{
+            mirror /tick;
             slice {slice};
             proxy_cache {cache};
             proxy_cache_key $uri$slice_range;
@@ -44,7 +50,7 @@ def start(lab: Lab, host: Host, origin_address: str, size: int, slice_size: int)
 
 
 def held(lab: Lab, host: Host) -> int:
-    """Return the bytes in a host's cache. nginx evicts only every ten seconds, so that can be well over its size."""
+    """Return the bytes in a host's cache. nginx evicts once a second, so that can be over its size."""
     return sum(size_of(path) for path in (lab.folder / host.name / "slices").iterdir())
 
 
