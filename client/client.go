@@ -75,6 +75,8 @@ type Video struct {
 	Unindexed bool `json:"unindexed,omitempty"`
 	// Live is set for a live event that is in progress. Bytes and Seconds then cover what has been recorded so far.
 	Live bool `json:"live,omitempty"`
+	// RenditionOf is set in a List. It is the id of the video of which this is another rendition.
+	RenditionOf string `json:"rendition_of,omitempty"`
 }
 
 func describe(m video.Manifest) Video {
@@ -95,10 +97,16 @@ func (c *Client) List(ctx context.Context) ([]Video, error) {
 	if err != nil {
 		return nil, classify(err)
 	}
-	videos := make([]Video, 0, len(manifests))
+	videos, isListed := make([]Video, 0, len(manifests)), make(map[string]bool)
 	for _, m := range manifests {
 		if !m.Absent {
 			videos = append(videos, describe(m))
+			isListed[m.ID] = true
+		}
+	}
+	for i, v := range videos {
+		if full, label := video.SplitRendition(v.ID); label != "" && isListed[full] {
+			videos[i].RenditionOf = full
 		}
 	}
 	return videos, nil

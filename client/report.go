@@ -1,8 +1,10 @@
 package client
 
 import (
+	"cmp"
 	"time"
 
+	"patchcast/internal/receive"
 	"patchcast/internal/video/units"
 )
 
@@ -19,21 +21,28 @@ type Report struct {
 
 // Report returns the statistics so far.
 func (v *Viewing) Report() Report {
-	progress := v.playback.Progress()
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	return v.earlier.plus(v.leg.playback.Progress())
+}
+
+// plus returns r followed by the progress of another leg.
+func (r Report) plus(progress receive.Progress) Report {
 	return Report{
-		StartupSeconds:    progress.Startup.Seconds(),
-		Stalls:            progress.Stalls,
-		MulticastBytes:    int64(progress.Multicast),
-		PatchBytes:        int64(progress.Patch),
-		RepairBytes:       int64(progress.Repair),
-		PeakBitsPerSecond: 8 * int64(progress.Peak),
+		StartupSeconds:    cmp.Or(r.StartupSeconds, progress.Startup.Seconds()),
+		Stalls:            r.Stalls + progress.Stalls,
+		MulticastBytes:    r.MulticastBytes + int64(progress.Multicast),
+		PatchBytes:        r.PatchBytes + int64(progress.Patch),
+		RepairBytes:       r.RepairBytes + int64(progress.Repair),
+		PeakBitsPerSecond: max(r.PeakBitsPerSecond, 8*int64(progress.Peak)),
 	}
 }
 
 // Position estimates the playback position, and how much video is buffered beyond it, for a player that has not paused
 // since its last seek. Both are converted from bytes at the video's mean rate.
 func (v *Viewing) Position() (at, buffered time.Duration) {
-	progress := v.playback.Progress()
-	perByte := v.video.Seconds / float64(v.video.Known())
+	l := v.current()
+	progress := l.playback.Progress()
+	perByte := l.video.Seconds / float64(l.video.Known())
 	return units.Seconds(float64(progress.Playhead) * perByte), units.Seconds(float64(progress.InHand) * perByte)
 }

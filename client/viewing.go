@@ -1,21 +1,21 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
 	"net/http"
 	"os"
+	"sync"
 	"time"
 
 	"patchcast/internal/receive"
-	"patchcast/internal/schedule/merge"
 	"patchcast/internal/video"
 	"patchcast/internal/video/units"
 	"patchcast/internal/wire"
-	"patchcast/internal/wire/upstream"
-	"patchcast/multicast"
+	"patchcast/internal/wire/byterange"
 )
 
 // Options configure a Viewing. The zero Options are valid.
@@ -36,18 +36,43 @@ type Options struct {
 	// File is an empty file to receive the video into, which the caller closes after the Viewing. It holds the video
 	// once Wait has returned nil. Default: a temporary file.
 	File *os.File
+	// Rendition says what to do if the video has renditions. With a File, FollowSite means KeepFirst.
+	Rendition RenditionPolicy
 }
+
+// RenditionPolicy says which of a video's renditions a Viewing plays. A proxy chooses one for its whole site: the full
+// picture, or else the best that fits the site's link.
+type RenditionPolicy int
+
+const (
+	// FollowSite plays the site's rendition. An MPEG-TS that is read in order moves to another, at a keyframe, when the
+	// site does. A player that seeks by byte ranges keeps the one that it began with.
+	FollowSite RenditionPolicy = iota
+	// KeepFirst plays the site's rendition, and keeps it to the end.
+	KeepFirst
+	// Exact plays the very video that the id names.
+	Exact
+)
 
 // Viewing is one video being received for one viewer. The video arrives at its own pace, and not as fast as it is
 // read. If its reader stops for more than a few seconds, so does the video, unless Wait has been called.
 type Viewing struct {
-	video    video.Manifest
-	proxy    *upstream.Daemon
-	source   *source
-	playback *receive.Playback
-	reader   io.Reader
-	file     *os.File // Options.File of a live event, which Wait copies the event into; otherwise nil
-	stop     context.CancelFunc
+	client  *Client
+	id      string
+	options Options
+	video   video.Manifest // of the first leg
+	open    context.Context
+	stop    context.CancelFunc
+	reader  io.Reader
+
+	followSite func()     // starts to follow the site's choice of rendition; it has an effect only once
+	replacing  sync.Mutex // is held while a leg is replaced, and by Close
+
+	mu      sync.Mutex // guards the fields below
+	leg     *leg
+	earlier Report // of the legs before
+	speed   *float64
+	err     error // why the leg could not be replaced
 }
 
 // Play starts to receive a video. Receiving continues in the background until the video is complete, ctx ends or the
@@ -58,12 +83,28 @@ func (c *Client) Play(ctx context.Context, id string, options Options) (*Viewing
 	if err != nil {
 		return nil, classify(err)
 	}
-	start, err := c.offsetOf(ctx, m, options.Start)
+	if options.File != nil {
+		options.Rendition = max(options.Rendition, KeepFirst)
+	}
+	from := options.Start
+	if m.HasRenditions && options.Rendition != Exact {
+		choice, err := c.proxy.Renditions(ctx, id)
+		if err != nil {
+			return nil, classify(err)
+		}
+		if m = choice.Video(); choice.Index(m.Version) > 0 {
+			c.logMove(choice)
+		}
+		if m.HasRenditions = true; from > 0 {
+			from = max(0, from+choice.List[0].TimeShift(m))
+		}
+	}
+	start, err := c.offsetOf(ctx, m, from)
 	if err != nil {
 		return nil, classify(err)
 	}
 	live := m.Live && options.Start == 0 && !options.FromStart
-	v, err := c.play(ctx, receive.PlaybackConfig{Video: m, Start: start, Live: live, Asked: asked}, options)
+	v, err := c.play(ctx, id, receive.PlaybackConfig{Video: m, Start: start, Live: live, Asked: asked}, options)
 	return v, classify(err)
 }
 
@@ -90,77 +131,25 @@ func (c *Client) awaitManifest(ctx context.Context, id string, wait bool, asked 
 	}
 }
 
-// play starts a viewing. The caller sets the video, the start position and the request time in config, and play fills
-// in the rest.
-func (c *Client) play(ctx context.Context, config receive.PlaybackConfig, options Options) (v *Viewing, err error) {
-	m := config.Video
-	v = &Viewing{video: m, proxy: c.proxy}
-	ctx, stop := context.WithCancel(ctx)
-	defer func() {
-		if err != nil {
-			stop()
-		}
-	}()
-	v.stop = stop
-	config.Log, config.File = c.config.Log, options.File
-	if m.Live {
-		v.file, config.File = options.File, nil
-		if err := c.follow(ctx, &config); err != nil {
-			return nil, err
-		}
-	}
-
-	request := wire.LeaseRequest{Version: m.Version, Unicast: options.NoMulticast, Reserve: true, Quick: true}
-	config.Upstream = receive.Upstream{
-		Daemon:       func() *upstream.Daemon { return c.proxy },
-		Multicast:    c.receiver,
-		Path:         func() (multicast.Path, error) { return c.proxy.Path(c.config.Network, "") },
-		Request:      func() wire.LeaseRequest { return request },
-		OnDemand:     true,
-		Width:        merge.MaxWidth,
-		MayAskParity: func() bool { return true },
-	}
-	var link linkPlan
-	if options.MaxBitsPerSecond > 0 {
-		link, err = planLink(m, units.Rate(options.MaxBitsPerSecond))
-		if err != nil {
-			return nil, err
-		}
-		config.Throttled = true
-		request.Unicast = request.Unicast || !link.stream
-		request.Reserve, request.Quick = link.reserve, false
-		// Do without parity, and without an on-demand stream that is all on one group: other viewers determine their
-		// rates.
-		config.Upstream.OnDemand, config.Upstream.MayAskParity = false, nil
-		config.Upstream.Width = link.bands
-	}
-	v.source = c.newSource(link)
-	config.Source, config.Upstream.Heard = v.source, v.source.countMulticast
-
-	v.playback, err = receive.Play(ctx, config)
-	if err != nil {
+// play starts a viewing. The caller sets the video, the start position and the request time in config.
+func (c *Client) play(ctx context.Context, id string, config receive.PlaybackConfig, options Options) (*Viewing, error) {
+	v := &Viewing{client: c, id: id, options: options, video: config.Video}
+	v.open, v.stop = context.WithCancel(ctx)
+	v.followSite = sync.OnceFunc(func() { go v.watchChoice() })
+	var err error
+	if v.leg, err = c.openLeg(v.open, config, options); err != nil {
+		v.stop()
 		return nil, err
 	}
-	v.reader = v.playback.FromStart().Reader()
+	v.reader = v.newReader(context.Background())
 	return v, nil
 }
 
-// follow starts to track the live edge of an event in config.Edge, waits for the first update, and adjusts config.Start
-// and config.Live to match it.
-func (c *Client) follow(ctx context.Context, config *receive.PlaybackConfig) error {
-	config.Edge = video.NewEdge()
-	go c.proxy.Follow(ctx, config.Video, config.Edge)
-	noNews := errors.New("the proxy has no news of the event")
-	first, cancel := context.WithTimeoutCause(ctx, upstream.RetryTimeout, noNews)
-	defer cancel()
-	extent, err := config.Edge.Await(first, 0)
-	switch {
-	case extent.End > 0:
-		config.Live = false // the event has ended, so it plays like a stored video
-	case config.Live && config.Start == 0:
-		config.Start = extent.Join
-	}
-	return err
+// current returns the leg that is playing.
+func (v *Viewing) current() *leg {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	return v.leg
 }
 
 func (c *Client) offsetOf(ctx context.Context, m video.Manifest, start time.Duration) (units.Bytes, error) {
@@ -169,7 +158,7 @@ func (c *Client) offsetOf(ctx context.Context, m video.Manifest, start time.Dura
 		length := units.Seconds(m.Seconds).Round(time.Second)
 		return 0, fmt.Errorf("cannot start at %v: %q is %v long", start, m.ID, length)
 	case start < time.Second:
-		return 0, nil
+		return m.FromOffset, nil
 	default:
 		return c.proxy.Start(ctx, m, start)
 	}
@@ -192,11 +181,32 @@ func (v *Viewing) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		v.FromStart().ServeHTTP(w, r)
 		return
 	}
-	v.playback.Whole().ServeHTTP(w, r)
+	v.current().playback.Whole().ServeHTTP(w, r)
 }
 
 // FromStart returns a handler like ServeHTTP that omits the video before Options.Start.
-func (v *Viewing) FromStart() http.Handler { return v.playback.FromStart() }
+func (v *Viewing) FromStart() http.Handler {
+	if v.video.Live {
+		return http.HandlerFunc(v.serveLive)
+	}
+	return v.current().playback.FromStart()
+}
+
+// serveLive serves a live event as a response of unknown length, in which the player cannot seek.
+func (v *Viewing) serveLive(w http.ResponseWriter, r *http.Request) {
+	if r.Method != http.MethodGet && r.Method != http.MethodHead {
+		http.Error(w, "only GET and HEAD are allowed", http.StatusMethodNotAllowed)
+		return
+	}
+	w.Header().Set("Content-Type", v.video.MediaType)
+	w.Header().Set("Accept-Ranges", "none")
+	if r.Method == http.MethodHead {
+		return
+	}
+	if _, err := io.Copy(byterange.Flushing(w, w), v.newReader(r.Context())); err != nil {
+		panic(http.ErrAbortHandler) // aborts the response, so that the player does not take it for complete
+	}
+}
 
 // Cuttable reports whether the format remains playable when the video before Options.Start is omitted, as FromStart and
 // Read do.
@@ -210,11 +220,16 @@ func (v *Viewing) Seekable() bool {
 
 // SetSpeed sets the playback speed: 1 is normal speed, and 0 is paused. Until it is called, the speed is estimated from
 // the player's reads, provided that the player does not read far ahead.
-func (v *Viewing) SetSpeed(speed float64) { v.playback.SetSpeed(speed) }
+func (v *Viewing) SetSpeed(speed float64) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.speed = &speed
+	v.leg.playback.SetSpeed(speed)
+}
 
 // SetPosition gives the play time of a player that has seeked. What the player is about to play is then fetched at
 // once, even after a skip that is too short to show in its reads. Call it again as the player goes on.
-func (v *Viewing) SetPosition(at time.Duration) { v.playback.SetPosition(at) }
+func (v *Viewing) SetPosition(at time.Duration) { v.current().playback.SetPosition(at) }
 
 // Subtitles is a subtitle file that is stored next to the video at the origin.
 type Subtitles struct {
@@ -225,9 +240,15 @@ type Subtitles struct {
 
 // Subtitles fetches the video's subtitle files.
 func (v *Viewing) Subtitles(ctx context.Context) (files []Subtitles, err error) {
-	tracks, err := v.proxy.Subtitles(ctx, v.video)
+	m := v.video
+	if m.ID != v.id && m.Subtitles == "" { // a rendition has those of the full picture
+		if m, err = v.client.proxy.Manifest(ctx, v.id); err != nil {
+			return nil, classify(err)
+		}
+	}
+	tracks, err := v.client.proxy.Subtitles(ctx, m)
 	for _, t := range tracks {
-		files = append(files, Subtitles{Name: t.FileName(v.video.ID), Text: t.Text})
+		files = append(files, Subtitles{Name: t.FileName(m.ID), Text: t.Text})
 	}
 	return files, classify(err)
 }
@@ -238,22 +259,42 @@ const Indexed = receive.Indexed
 // Wait blocks until the video, from the viewing's start to its end, has been received and verified. If that cannot
 // happen, it returns the reason.
 func (v *Viewing) Wait() error {
-	if v.file != nil {
-		_, err := io.Copy(io.NewOffsetWriter(v.file, 0), v.playback.FromStart().Reader())
+	if v.video.Live && v.options.File != nil {
+		_, err := io.Copy(io.NewOffsetWriter(v.options.File, 0), v.newReader(context.Background()))
 		return classify(err)
 	}
-	return classify(v.playback.Wait())
+	for {
+		l := v.current()
+		if err := l.playback.Wait(); !errors.Is(err, errMoved) {
+			return classify(err)
+		}
+		select {
+		case <-l.replaced:
+		case <-v.open.Done():
+			return context.Cause(v.open)
+		}
+	}
 }
 
 // Notice returns a sentence that says why the video has to wait, or "" if it does not. A viewing that waits goes on by
 // itself. The sentence is also logged.
-func (v *Viewing) Notice() string { return v.source.Notice() }
+func (v *Viewing) Notice() string { return v.current().source.Notice() }
 
 // Err returns why the viewing has failed, or nil if it has not.
-func (v *Viewing) Err() error { return classify(v.playback.Err()) }
+func (v *Viewing) Err() error {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if err := v.leg.playback.Err(); !v.outlasts(err) {
+		return classify(cmp.Or(v.err, err))
+	}
+	return classify(v.err)
+}
 
 // Close stops receiving, releases the lease at the proxy, and removes the temporary file.
 func (v *Viewing) Close() error {
-	defer v.stop()
-	return v.playback.Close()
+	v.current().playback.Stop(receive.ErrClosed)
+	v.stop()
+	v.replacing.Lock()
+	defer v.replacing.Unlock()
+	return v.current().close()
 }

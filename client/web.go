@@ -25,7 +25,7 @@ type Pages struct{ site *watch.Site }
 
 // Pages returns a new handler for the watch pages.
 func (c *Client) Pages() *Pages {
-	manifests, _ := lru.New[string, video.Manifest](maxCachedManifests) // fails only for a size below 1
+	manifests, _ := lru.New[manifestKey, video.Manifest](maxCachedManifests) // fails only for a size below 1
 	return &Pages{site: watch.New(watch.Config{
 		Library: webLibrary{client: c, manifests: manifests},
 		Key:     func(*http.Request, string) string { return "" },
@@ -49,7 +49,12 @@ func (p *Pages) Close() { p.site.Close() }
 // webLibrary implements watch.Library.
 type webLibrary struct {
 	client    *Client
-	manifests *lru.Cache[string, video.Manifest] // by id
+	manifests *lru.Cache[manifestKey, video.Manifest]
+}
+
+type manifestKey struct {
+	id     string
+	pinned video.Version
 }
 
 const maxCachedManifests = 64
@@ -60,14 +65,19 @@ func (l webLibrary) Videos(ctx context.Context) ([]video.Manifest, error) {
 
 // Find falls back to the cached manifest if the proxy refuses the token. After the proxy's token changes, the old token
 // remains valid for finishing a video.
-func (l webLibrary) Find(ctx context.Context, id string) (video.Manifest, error) {
-	m, err := l.client.proxy.Manifest(ctx, id)
+func (l webLibrary) Find(ctx context.Context, id string, v video.Version) (video.Manifest, error) {
+	key := manifestKey{id, v}
+	m, err := l.client.proxy.Pinned(ctx, id, v)
 	if err == nil {
-		l.manifests.Add(id, m)
-	} else if cached, ok := l.manifests.Get(id); ok && wire.StatusOf(err) == http.StatusUnauthorized {
+		l.manifests.Add(key, m)
+	} else if cached, ok := l.manifests.Get(key); ok && wire.StatusOf(err) == http.StatusUnauthorized {
 		return cached, nil
 	}
 	return m, err
+}
+
+func (l webLibrary) Renditions(ctx context.Context, id string) (wire.Renditions, error) {
+	return l.client.proxy.Renditions(ctx, id)
 }
 
 func (l webLibrary) Segments(ctx context.Context, m video.Manifest) (video.Segments, error) {
@@ -90,18 +100,25 @@ func (l webLibrary) Open(r *http.Request, m video.Manifest, start watch.Start) (
 	config := receive.PlaybackConfig{
 		Video: m, Start: start.Offset, Lead: start.Lead, Live: start.Live, Asked: time.Now(),
 	}
-	v, err := l.client.play(context.WithoutCancel(r.Context()), config, Options{})
+	v, err := l.client.openLeg(context.WithoutCancel(r.Context()), config, Options{})
 	if err != nil {
 		return nil, err
 	}
-	v.SetSpeed(1) // the page reports any other speed
+	v.playback.SetSpeed(1) // the page reports any other speed
 	return webViewing{v}, nil
 }
 
-type webViewing struct{ *Viewing }
+// webViewing is one leg, since the page itself moves between renditions.
+type webViewing struct{ *leg }
 
-// Continues accepts any offset until the viewing fails, because a playback follows its player's seeks.
-func (v webViewing) Continues(units.Bytes) bool { return v.Err() == nil }
+func (v webViewing) SetSpeed(speed float64) { v.playback.SetSpeed(speed) }
+func (v webViewing) Notice() string         { return v.source.Notice() }
+func (v webViewing) Close() error           { return v.close() }
+
+// Continues accepts any offset that is kept until the viewing fails, because a playback follows its player's seeks.
+func (v webViewing) Continues(from units.Bytes) bool {
+	return v.playback.Err() == nil && v.playback.Keeps(from)
+}
 
 func (v webViewing) Want(end units.Bytes) { v.playback.Want(end) }
 

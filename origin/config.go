@@ -16,6 +16,7 @@ import (
 	"patchcast/internal/daemon"
 	"patchcast/internal/send"
 	"patchcast/multicast"
+	"patchcast/origin/internal/ingest"
 	"patchcast/origin/internal/live"
 )
 
@@ -45,9 +46,13 @@ type Config struct {
 
 	// Record is the folder in which live events are recorded. Default: live events are disabled.
 	Record       string
-	PublishToken string // the token that an encoder must present to publish an event over HTTP
+	PublishToken string // the token that an encoder must present to publish an event
 	// Live lists the events that arrive by UDP, one per line, as ID=udp://ADDR:PORT.
 	Live string
+	// RTMP and SRT are the addresses at which encoders may publish by those protocols. Default: none.
+	RTMP, SRT string
+	// Channels lists the events that never end, one per line, as ID=DUR. Each keeps only its last DUR.
+	Channels string
 
 	Token   string      // the token that callers must present
 	Open    bool        // serve without a token; a listener that is not on loopback needs Open or Token
@@ -103,8 +108,12 @@ func (c *Config) complete() error {
 	if c.Grain < 0 || c.Replan < 0 || c.HalfLife < 0 {
 		return errors.New("--grain, --replan and --half-life cannot be negative")
 	}
-	if c.Record == "" && (c.PublishToken != "" || c.Live != "") {
-		return errors.New("--publish-token-file and --live need --record, the folder in which events are kept")
+	if c.Record == "" && cmp.Or(c.PublishToken, c.Live, c.RTMP, c.SRT, c.Channels) != "" {
+		return errors.New(
+			"--publish-token-file, --live, --rtmp, --srt and --channel need --record, the folder in which events are kept")
+	}
+	if err := c.checkPublishToken(c.PublishToken); err != nil {
+		return err
 	}
 	if err := c.Scheme.Validate(); err != nil {
 		return fmt.Errorf("--scheme: %w", err)
@@ -149,6 +158,33 @@ func (c *Config) inputs() (inputs []live.Input, err error) {
 		inputs = append(inputs, in)
 	}
 	return inputs, nil
+}
+
+// checkPublishToken returns an error if encoders could not publish with a token by the protocols that are turned on.
+func (c *Config) checkPublishToken(token string) error {
+	switch {
+	case token == "" && cmp.Or(c.RTMP, c.SRT) != "":
+		return errors.New("--rtmp and --srt need --publish-token-file, with the token that encoders must give")
+	case c.SRT != "":
+		return ingest.CheckPassphrase(token)
+	}
+	return nil
+}
+
+// channels parses c.Channels, and returns how much each channel keeps.
+func (c *Config) channels() (map[string]time.Duration, error) {
+	channels := make(map[string]time.Duration)
+	for line := range strings.Lines(c.Channels) {
+		id, keeps, err := live.ParseChannel(strings.TrimSpace(line))
+		if err != nil {
+			return nil, fmt.Errorf("--channel: %w", err)
+		}
+		if channels[id] > 0 {
+			return nil, fmt.Errorf("--channel: %q is given twice", id)
+		}
+		channels[id] = keeps
+	}
+	return channels, nil
 }
 
 func (c *Config) server() daemon.Config {

@@ -4,7 +4,7 @@
 // video's cycles (cycles.go). A proxy that has a viewer asks to join the video's cycle. The origin multicasts the
 // suffix from the moment that the first proxy's prefix runs out. Proxies fetch everything else as HTTP byte ranges.
 //
-// Encoders publish live events to the origin (internal/live). sources.go merges those with the stored videos.
+// Encoders publish live events to the origin (internal/live, internal/ingest). sources.go merges those with the stored videos.
 package origin
 
 import (
@@ -23,6 +23,7 @@ import (
 	"patchcast/internal/send"
 	"patchcast/internal/video"
 	"patchcast/internal/wire"
+	"patchcast/origin/internal/ingest"
 )
 
 // Serve runs an origin until ctx ends, and then returns nil. It closes the listener. The origin multicasts to the UDP
@@ -58,11 +59,10 @@ func Serve(ctx context.Context, listener net.Listener, config Config) error {
 		return err
 	}
 	defer o.sources.close()
-	for _, in := range inputs {
-		if err := o.sources.recorder.Listen(in); err != nil {
-			return fmt.Errorf("--live: %w", err)
-		}
+	if err := o.encoders.listen(config, inputs, o.sources.recorder); err != nil {
+		return err
 	}
+	defer o.encoders.close()
 	o.planner, err = openPlanner(config, o.fixedPlan, o.sources.library.StateDir())
 	if err != nil {
 		return fmt.Errorf("--state: %w", err)
@@ -77,6 +77,7 @@ type origin struct {
 	server      *daemon.Server
 	sender      *send.Sender
 	sources     *sources
+	encoders    encoders
 	fixedPlan   *control.FixedPlan // nil unless the operator has given one
 	planner     *planner
 	meter       *meter
@@ -135,6 +136,12 @@ func (o *origin) run(ctx context.Context, addr net.Addr) error {
 		o.server.SetReady(o.config.Ready)
 		videos := len(o.sources.Catalog().Videos())
 		o.config.Log.Info("the origin is ready", "listen", addr, "videos", videos, "scheme", o.config.Scheme)
+		// Only now can an id be checked against the library.
+		o.encoders.serve(running, tasks, ingest.Config{
+			Recorder: o.sources.recorder,
+			Token:    func() string { return o.server.Secrets().PublishToken },
+			Log:      o.config.Log,
+		})
 		tasks.Go(func() error {
 			o.planner.run(running, o.meter)
 			return nil
@@ -151,6 +158,9 @@ func (o *origin) run(ctx context.Context, addr net.Addr) error {
 	})
 	tasks.Go(func() error {
 		daemon.FollowReloads(running, o.config.Reloads, o.config.Log, func(s Secrets) error {
+			if err := o.config.checkPublishToken(s.PublishToken); err != nil {
+				return err
+			}
 			return o.server.SetSecrets(daemon.Secrets{Token: s.Token, PublishToken: s.PublishToken})
 		})
 		return nil

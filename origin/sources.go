@@ -38,6 +38,10 @@ type sources struct {
 
 // openSources opens the sources. The catalog stays empty until run has indexed the folders.
 func openSources(config Config, air func(video.Version, span.Span[video.Block], units.Rate)) (*sources, error) {
+	channels, err := config.channels()
+	if err != nil {
+		return nil, wire.BadSetting(err)
+	}
 	videos, err := library.Open(library.Config{
 		Dir:          config.Videos,
 		State:        config.State,
@@ -53,7 +57,7 @@ func openSources(config Config, air func(video.Version, span.Span[video.Block], 
 	if config.Record == "" {
 		return s, nil
 	}
-	if err := s.openRecordings(config, air); err != nil {
+	if err := s.openRecordings(config, channels, air); err != nil {
 		s.close()
 		return nil, fmt.Errorf("--record: %w", err)
 	}
@@ -61,13 +65,15 @@ func openSources(config Config, air func(video.Version, span.Span[video.Block], 
 }
 
 func (s *sources) openRecordings(
-	config Config, air func(video.Version, span.Span[video.Block], units.Rate),
+	config Config, channels map[string]time.Duration, air func(video.Version, span.Span[video.Block], units.Rate),
 ) (err error) {
 	if disk.Within(config.Record, config.Videos) || disk.Within(config.Videos, config.Record) {
 		return wire.BadSetting(
 			errors.New("the library is never written to: choose a folder that is neither in it nor around it"))
 	}
-	s.recorder, err = live.Open(live.Config{Dir: config.Record, IsTaken: s.isStored, Air: air, Log: config.Log})
+	s.recorder, err = live.Open(live.Config{
+		Dir: config.Record, Channels: channels, IsTaken: s.isTaken, IsIndexed: s.isIndexed, Air: air, Log: config.Log,
+	})
 	if err != nil {
 		return err
 	}
@@ -137,9 +143,27 @@ func (s *sources) merged() *video.Catalog {
 	return video.NewCatalog(videos)
 }
 
-func (s *sources) isStored(id string) bool {
-	m, err := s.stored.Load().Find(id)
-	return err == nil && !m.Absent
+// isTaken reports whether a video that cannot be a recording has an id.
+func (s *sources) isTaken(id string) bool {
+	stored := s.stored.Load()
+	if !stored.Has(id) {
+		return false
+	}
+	m, _ := stored.Find(id)
+	return s.library.Catalog().Has(id) || m.MediaType != video.MPEGTS
+}
+
+// isIndexed reports whether there is no need to wait for a recording to be offered.
+func (s *sources) isIndexed(id string, size units.Bytes) bool {
+	return hasVideo(s.stored.Load(), id, size) || s.isTaken(id)
+}
+
+func hasVideo(stored *video.Catalog, id string, size units.Bytes) bool {
+	if !stored.Has(id) {
+		return false
+	}
+	m, _ := stored.Find(id)
+	return m.Size == size
 }
 
 // Catalog implements daemon.Videos.
@@ -150,8 +174,9 @@ func (s *sources) Catalog() *video.Catalog {
 	events := s.recorder.Manifests() // read first: an event gives up its id only after the stored catalog has it
 	stored := s.stored.Load()
 	for i, event := range events {
-		// As soon as a stored video has the same id as an event, the id refers to the stored video.
-		events[i].Absent = event.Absent || event.IsUnderWay() && stored.Has(event.ID)
+		// The id refers to a stored video as soon as that is the event's own recording, or is in the library.
+		isStored := hasVideo(stored, event.ID, event.Recorded) || s.library.Catalog().Has(event.ID)
+		events[i].Absent = event.Absent || event.IsUnderWay() && isStored
 	}
 	return stored.WithEvents(events)
 }

@@ -27,6 +27,7 @@ import (
 // received it, and the store fetches any block that no stream has delivered (browserread.go). So this code does not
 // depend on the scheme.
 type browsers struct {
+	running   context.Context // ends when the proxy stops
 	server    *daemon.Server
 	cache     *cache.Cache
 	link      *budget.Link
@@ -43,8 +44,18 @@ func (b *browsers) Videos(context.Context) ([]video.Manifest, error) {
 	return b.cache.Catalog().Videos(), nil
 }
 
-func (b *browsers) Find(_ context.Context, id string) (video.Manifest, error) {
-	return daemon.Find(b.cache.Catalog(), id)
+func (b *browsers) Find(_ context.Context, id string, v video.Version) (video.Manifest, error) {
+	return daemon.FindPinned(b.cache.Catalog(), id, v)
+}
+
+func (b *browsers) Renditions(ctx context.Context, id string) (wire.Renditions, error) {
+	catalog := b.cache.Catalog()
+	m, err := daemon.Find(catalog, id)
+	if err != nil {
+		return wire.Renditions{}, err
+	}
+	isHeld := func(m video.Manifest) bool { return b.cache.Reach(m, 0) >= m.Size }
+	return b.link.Choose(ctx, b.running, catalog.Renditions(m), isHeld), nil
 }
 
 func (b *browsers) Segments(ctx context.Context, m video.Manifest) (video.Segments, error) {

@@ -12,6 +12,7 @@ import (
 func (p *proxy) addRoutes() *watch.Site {
 	videos := servedVideos{Cache: p.cache, demand: p.demand}
 	library := &browsers{
+		running:   p.admission.Running,
 		server:    p.server,
 		cache:     p.cache,
 		link:      p.origin.budget,
@@ -36,6 +37,13 @@ func (p *proxy) addRoutes() *watch.Site {
 		return site.Handle(w, r)
 	})
 	p.server.Handle("POST /v1/videos", onlyGet) // otherwise the mux would redirect it to the pattern above
+	p.server.Handle("GET /v1/renditions", func(w http.ResponseWriter, r *http.Request) error {
+		renditions, err := library.Renditions(r.Context(), r.URL.Query().Get("id"))
+		if err != nil {
+			return err
+		}
+		return daemon.Reply(w, renditions)
+	})
 	p.server.HandleLinks()
 	p.server.HandleLeases(videos, p.admitClient, p.demand.mark)
 	p.server.Handle("POST /v1/versions/{version}/recheck/{n}", p.recheck)

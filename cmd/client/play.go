@@ -26,6 +26,7 @@ type play struct {
 	Wait        bool           `help:"If there is no such video, wait for it: it may be a live event that has not begun."`
 	Speed       float64        `placeholder:"F" help:"How fast the player plays, such as 1.5, if the client cannot find that out."`
 	MaxRate     units.Rate     `placeholder:"RATE" help:"Keep all that arrives within this rate, for a slow link."`
+	Exact       bool           `help:"Play the very video that the id names, even if only a smaller rendition fits the site's link."`
 	NoMulticast bool           `help:"Use unicast only."`
 	Report      string         `placeholder:"FILE" help:"On exit, write start-up time, stalls and bytes by kind as JSON."`
 }
@@ -104,6 +105,9 @@ func (p *play) Run(ctx context.Context, root *commands, line *kong.Context) (err
 		FromStart:        p.Start != nil,
 		Wait:             p.Wait,
 		MaxBitsPerSecond: int64(p.MaxRate),
+	}
+	if p.Exact {
+		options.Rendition = client.Exact
 	}
 	to.prepare(&options)
 	playing, err := c.Play(ctx, p.ID, options)

@@ -37,6 +37,9 @@ func (d fileDestination) prepare(options *client.Options) {
 	if d.direct() {
 		options.File = d.regular()
 	}
+	if d.regular() != nil {
+		options.Rendition = max(options.Rendition, client.KeepFirst)
+	}
 }
 
 func (d fileDestination) deliver(ctx context.Context, viewing *observedViewing) (err error) {

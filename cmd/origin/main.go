@@ -22,7 +22,10 @@ type command struct {
 	Listen           string     `default:"127.0.0.1:8400" placeholder:"ADDR" help:"The HTTP address (${default}). Multicast uses the same port number, or 8000 more below 1024."`
 	FallbackRate     units.Rate `placeholder:"RATE" help:"The rate of a video that neither the origin nor ffprobe can time. Default: skip it."`
 	Record           string     `placeholder:"DIR" help:"Where live events are kept. Without it there are none."`
-	PublishTokenFile string     `placeholder:"FILE" help:"The token that may publish an event, to /v1/live/ID."`
+	PublishTokenFile string     `placeholder:"FILE" help:"The token with which an encoder may publish an event."`
+	RTMP             string     `name:"rtmp" placeholder:"ADDR" help:"Take events at rtmp://ADDR/live/ID?token=TOKEN, or by rtmps with --tls-cert. The usual address is :1935."`
+	SRT              string     `name:"srt" placeholder:"ADDR" help:"Take events at srt://ADDR?streamid=ID&passphrase=TOKEN."`
+	Channel          []string   `sep:"none" placeholder:"ID=DUR" help:"That id is an event that never ends, and keeps its last DUR. May be repeated."`
 	Live             []string   `sep:"none" placeholder:"ID=udp://ADDR:PORT" help:"Take an event from UDP or RTP, unicast or multicast. Add ?source=ADDR to hear only that host. May be repeated."`
 	cli.Model
 	Replan    time.Duration  `default:"5m" placeholder:"DUR" help:"How often the plan is checked against demand (${default}). A rush is acted on at once."`
@@ -84,6 +87,9 @@ func (c *command) config(model allocation.Model, s cli.Started[origin.Secrets]) 
 		Record:                c.Record,
 		PublishToken:          s.Secrets.PublishToken,
 		Live:                  strings.Join(c.Live, "\n"),
+		RTMP:                  c.RTMP,
+		SRT:                   c.SRT,
+		Channels:              strings.Join(c.Channel, "\n"),
 		Open:                  c.Open,
 		TLS:                   s.TLS,
 		Encrypt:               c.Encrypt,

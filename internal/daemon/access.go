@@ -43,9 +43,14 @@ func HasToken(r *http.Request, token string, allowBasic bool) bool {
 	if _, password, ok := r.BasicAuth(); ok && allowBasic {
 		scheme, presented = "Bearer", password
 	}
+	return IsToken(presented, token) && strings.EqualFold(scheme, "Bearer")
+}
+
+// IsToken reports whether presented is the token, which is not empty.
+func IsToken(presented, token string) bool {
 	// Comparing hashes keeps the comparison's timing from revealing the token's length.
 	got, want := sha256.Sum256([]byte(presented)), sha256.Sum256([]byte(token))
-	return subtle.ConstantTimeCompare(got[:], want[:]) == 1 && strings.EqualFold(scheme, "Bearer") && token != ""
+	return subtle.ConstantTimeCompare(got[:], want[:]) == 1 && token != ""
 }
 
 // Challenge returns a 401 error, for a request without a valid token.

@@ -98,12 +98,14 @@ func (v videoInfo) serveSegments(w http.ResponseWriter, r *http.Request, m video
 	if err != nil {
 		return err
 	}
-	if !r.URL.Query().Has("mid") { // a caller that does not ask for them would take them for keyframes
-		segments = segments.WithoutMids()
-	}
 	skip, _ := strconv.ParseUint(r.URL.Query().Get("skip"), 10, 31) // a missing or malformed value skips nothing
-	segments.List = segments.List[min(int(skip), len(segments.List)):]
-	return Reply(w, segments)
+	// A caller that does not ask for these would take them for keyframes. Nor does it know that a channel forgets.
+	if !r.URL.Query().Has("mid") {
+		if segments = segments.WithoutMids(); skip > 0 && segments.Forgotten > 0 {
+			return wire.Errorf(http.StatusConflict, "%q is a channel: upgrade this proxy to show it in browsers", m.ID)
+		}
+	}
+	return Reply(w, segments.After(int(skip)))
 }
 
 func (v videoInfo) serveCurve(w http.ResponseWriter, r *http.Request, m video.Manifest) error {

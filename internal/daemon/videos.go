@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -49,6 +50,21 @@ func Find(catalog *video.Catalog, id string) (video.Manifest, error) {
 	return m, nil
 }
 
+// FindPinned is Find for a viewer who is to go on with version v, unless that is empty. It returns ErrGone if v is not
+// the id's video, one of its renditions or one of its earlier events.
+func FindPinned(catalog *video.Catalog, id string, v video.Version) (video.Manifest, error) {
+	m, err := Find(catalog, id)
+	if v != "" && m.Version != v {
+		pinned, ok := catalog.Pinned(id, v)
+		if !ok {
+			return m, cmp.Or(err, ErrGone)
+		}
+		m, err = pinned, nil
+	}
+	m.HasRenditions = err == nil && len(catalog.Renditions(m)) > 1
+	return m, err
+}
+
 // listFor returns the videos to list for the caller of r, which depend on its User-Agent.
 func (s *Server) listFor(r *http.Request, catalog *video.Catalog) []video.Manifest {
 	switch agent := r.UserAgent(); {
@@ -65,7 +81,6 @@ func (s *Server) listFor(r *http.Request, catalog *video.Catalog) []video.Manife
 // HandleVideos adds the routes that list, describe and serve videos. If watch is not nil, it handles every route under
 // /v1/videos/{id}/ other than data.
 func (s *Server) HandleVideos(videos Videos, watch Handler) {
-	find := func(id string) (video.Manifest, error) { return Find(videos.Catalog(), id) }
 	s.Handle("GET /v1/videos", func(w http.ResponseWriter, r *http.Request) error {
 		return Reply(w, s.listFor(r, videos.Catalog()))
 	})
@@ -74,7 +89,7 @@ func (s *Server) HandleVideos(videos Videos, watch Handler) {
 	})
 	s.handleVideoInfo(videos)
 	s.Handle("GET /v1/manifest", func(w http.ResponseWriter, r *http.Request) error {
-		m, err := find(r.URL.Query().Get("id"))
+		m, err := FindPinned(videos.Catalog(), r.URL.Query().Get("id"), video.Version(r.URL.Query().Get("v")))
 		if err != nil {
 			return err
 		}
@@ -91,7 +106,7 @@ func (s *Server) HandleVideos(videos Videos, watch Handler) {
 		} else if route != "data" {
 			return wire.Errorf(http.StatusNotFound, "no such route: a video is at /v1/videos/{id}/data")
 		}
-		m, err := find(id)
+		m, err := Find(videos.Catalog(), id)
 		if err != nil {
 			return err
 		}
@@ -120,7 +135,7 @@ func (s *Server) HandleVideos(videos Videos, watch Handler) {
 		if watch == nil {
 			return s.playlist(w, r, videos.Catalog().Stored(), "data")
 		}
-		return s.playlist(w, r, videos.Catalog().Videos(), "play")
+		return s.playlist(w, r, video.WithoutRenditions(videos.Catalog().Videos()), "play")
 	})
 	s.Handle("GET /v1/versions/{version}/start/{n}", func(w http.ResponseWriter, r *http.Request) error {
 		seconds := func(m video.Manifest) int64 { return int64(math.Ceil(m.Seconds)) }

@@ -27,7 +27,7 @@ const (
 
 // Opener opens a file that contains the given offset. It may block. ReadAhead calls release instead of closing the
 // file.
-type Opener func(offset int64) (file *os.File, release func(), err error)
+type Opener func(offset int64) (file io.ReaderAt, release func(), err error)
 
 // ReadAhead reads a file for the pacer, which sends every stream and so must never block on a disk. ReadAt copies only
 // from memory. Background goroutines open the file, read it, and reopen it after a failure.
@@ -45,9 +45,9 @@ type ReadAhead struct {
 }
 
 type openedFile struct {
-	*os.File
-	release  func()
-	blocking bool // the file system does not support non-blocking reads
+	io.ReaderAt
+	release func()
+	cached  *os.File // the same file, or nil unless it supports non-blocking reads
 }
 
 type chunk struct {
@@ -70,8 +70,8 @@ func (f *ReadAhead) ReadAt(p []byte, off int64) (n int, err error) {
 		return 0, os.ErrClosed
 	}
 	f.chunks = slices.DeleteFunc(f.chunks, (*chunk).isExpired)
-	if f.file != nil && !f.file.blocking {
-		n, _ = readCached(f.file.File, p, off)
+	if f.file != nil && f.file.cached != nil {
+		n, _ = readCached(f.file.cached, p, off)
 	}
 	for n < len(p) {
 		at := off + int64(n)
@@ -86,7 +86,7 @@ func (f *ReadAhead) ReadAt(p []byte, off int64) (n int, err error) {
 		}
 		c.used = time.Now()
 		n += copy(p[n:], c.data[at-c.from:])
-		if f.file != nil && f.file.blocking && len(c.data) == chunkSize {
+		if f.file != nil && f.file.cached == nil && len(c.data) == chunkSize {
 			f.startLoad(c.from+chunkSize, false)
 		}
 	}
@@ -166,7 +166,7 @@ func (f *ReadAhead) load(c *chunk, file *openedFile, missed bool) {
 func (file *openedFile) readChunk(at int64) ([]byte, error) {
 	data := make([]byte, chunkSize)
 	n, err := file.ReadAt(data, at)
-	if n == chunkSize && !file.blocking {
+	if n == chunkSize && file.cached != nil {
 		// Warm the page cache. An error here recurs when that part of the file is needed.
 		_, _ = io.Copy(io.Discard, io.NewSectionReader(file, at+chunkSize, pageCacheWarmUp))
 	}
@@ -178,8 +178,12 @@ func (f *ReadAhead) reopen(at int64) (*openedFile, error) {
 	if err != nil {
 		return nil, err
 	}
-	opened := &openedFile{File: file, release: release}
-	_, opened.blocking = readCached(file, make([]byte, 1), at)
+	opened := &openedFile{ReaderAt: file, release: release}
+	if file, isOneFile := file.(*os.File); isOneFile {
+		if _, blocks := readCached(file, make([]byte, 1), at); !blocks {
+			opened.cached = file
+		}
+	}
 	f.mu.Lock()
 	closed := f.closed
 	if !closed {

@@ -26,7 +26,7 @@ func TestAColdFileIsLoadedAndNotWaitedFor(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer file.Close()
-	f := NewReadAhead(func(int64) (*os.File, func(), error) { return file, func() {}, nil })
+	f := NewReadAhead(func(int64) (io.ReaderAt, func(), error) { return file, func() {}, nil })
 	defer f.Close()
 
 	var got []byte
@@ -61,7 +61,7 @@ func readEventually(f *ReadAhead, p []byte, off int64) error {
 
 func TestAFileThatWasMadeAgainIsNotTakenToBeDamaged(t *testing.T) {
 	path, data := filepath.Join(t.TempDir(), "prefix"), bytes.Repeat([]byte("x"), 4*chunkSize)
-	f := NewReadAhead(func(int64) (*os.File, func(), error) {
+	f := NewReadAhead(func(int64) (io.ReaderAt, func(), error) {
 		file, err := os.Open(path)
 		return file, func() { file.Close() }, err
 	})
@@ -79,7 +79,7 @@ func TestAFileThatWasMadeAgainIsNotTakenToBeDamaged(t *testing.T) {
 
 func TestAStalledDiskHoldsOnlyAFewThreads(t *testing.T) {
 	f := NewReadAhead(nil)
-	f.file = &openedFile{blocking: true, release: func() {}}
+	f.file = &openedFile{release: func() {}}
 	defer f.Close()
 	for i := range int64(maxLoads) {
 		f.chunks = append(f.chunks, &chunk{from: i * chunkSize, loading: true}) // these loads never end

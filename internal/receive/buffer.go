@@ -1,6 +1,7 @@
 package receive
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -9,6 +10,7 @@ import (
 	"sync"
 	"time"
 
+	"patchcast/internal/disk"
 	"patchcast/internal/schedule"
 	"patchcast/internal/video"
 	"patchcast/internal/video/span"
@@ -18,7 +20,8 @@ import (
 // buffer is the file that a video is received into, and the record of which bytes have passed their hash check. It is
 // on disk because a viewer who joined late, or who has paused, may have most of a video buffered.
 type buffer struct {
-	file        *os.File
+	file        bufferFile
+	rolling     *disk.Rolling // the same file, if the video is a channel
 	close       func() error
 	requestedAt time.Time
 	// steadyUntil is the offset at which a live event was joined, or the size of a stored video. The playout model
@@ -26,23 +29,29 @@ type buffer struct {
 	steadyUntil units.Bytes
 
 	// mu guards the fields below.
-	mu         sync.Mutex
-	changed    chan struct{} // closed and replaced at each change
-	checked    span.Set[units.Bytes]
-	end        units.Bytes
-	gate       units.Bytes   // reads block until every byte before this offset is checked
-	grace      time.Duration // if not zero, the gate also opens this long after the first block is checked
-	graceTimer *time.Timer
-	playout    schedule.Playout
-	startup    time.Duration
-	err        error // why no more blocks will be checked
+	mu      sync.Mutex
+	changed chan struct{} // closed and replaced at each change
+	checked span.Set[units.Bytes]
+	end     units.Bytes
+	// A channel's buffer has forgotten the bytes before kept. lastRead is where its player has last read.
+	kept, lastRead units.Bytes
+	gate           units.Bytes   // reads block until every byte before this offset is checked
+	grace          time.Duration // if not zero, the gate also opens this long after the first block is checked
+	graceTimer     *time.Timer
+	playout        schedule.Playout
+	startup        time.Duration
+	err            error // why no more blocks will be checked
+}
+
+type bufferFile interface {
+	io.ReaderAt
+	io.WriterAt
 }
 
 // newBuffer returns a buffer for the video, or an error if the disk cannot hold the part that starts at from. If file
 // is nil, it creates a temporary file.
 func newBuffer(m video.Manifest, from units.Bytes, file *os.File, requestedAt time.Time) (*buffer, error) {
 	b := &buffer{
-		file:        file,
 		close:       func() error { return nil },
 		requestedAt: requestedAt,
 		steadyUntil: m.Size,
@@ -56,11 +65,15 @@ func newBuffer(m video.Manifest, from units.Bytes, file *os.File, requestedAt ti
 		if err != nil {
 			return nil, fmt.Errorf("cannot make a buffer file (%w): set TMPDIR to a folder that can be written", err)
 		}
-		b.file = temporary
+		file = temporary
 		b.close = sync.OnceValue(temporary.Close)
 		advice = "set TMPDIR to a folder on another disk"
 	}
-	if err := sizeFile(b.file, m.Known(), m.Known()-from, advice); err != nil {
+	if b.file = file; m.Channel {
+		create := func(int64) (*os.File, error) { return createAutoDeleted(bufferDir()) }
+		b.rolling = disk.NewRolling([]disk.Part{{File: file, From: int64(from)}}, int64(from), create)
+		b.file, b.close, b.kept, b.lastRead = b.rolling, sync.OnceValue(b.rolling.Close), from, from
+	} else if err := sizeFile(file, m.Known(), m.Known()-from, advice); err != nil {
 		return nil, errors.Join(err, b.close())
 	}
 	return b, nil
@@ -186,7 +199,9 @@ func (b *buffer) fail(err error) {
 func (b *buffer) ready(from units.Bytes) (units.Bytes, <-chan struct{}, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if b.gate > 0 {
+	if from < b.kept {
+		return 0, b.changed, disk.ErrForgotten
+	} else if b.gate > 0 {
 		return 0, b.changed, b.err
 	}
 	reach := min(b.checked.Reach(from), b.end)
@@ -198,7 +213,7 @@ func (b *buffer) ready(from units.Bytes) (units.Bytes, <-chan struct{}, error) {
 
 // await blocks until part is checked, or is checked up to the end of the video. It returns an error if the buffer fails
 // first.
-func (b *buffer) await(part span.Span[units.Bytes]) error {
+func (b *buffer) await(ctx context.Context, part span.Span[units.Bytes]) error {
 	for {
 		n, changed, err := b.ready(part.From)
 		if n >= part.Len() || errors.Is(err, io.EOF) {
@@ -207,7 +222,11 @@ func (b *buffer) await(part span.Span[units.Bytes]) error {
 		if err != nil {
 			return err
 		}
-		<-changed
+		select {
+		case <-changed:
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		}
 	}
 }
 
@@ -217,7 +236,39 @@ func (b *buffer) tryRead(p []byte, from units.Bytes) (int, error) {
 	if ready == 0 {
 		return 0, err
 	}
+	b.mu.Lock()
+	b.lastRead = from
+	b.mu.Unlock()
 	return b.file.ReadAt(p[:min(ready, units.Bytes(len(p)))], int64(from))
+}
+
+// failure returns the cause that was passed to fail, if the video is incomplete.
+func (b *buffer) failure() error {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.checked.Reach(0) >= b.end {
+		return nil
+	}
+	return b.err
+}
+
+// forget drops the part of a channel that the origin has forgotten, which ends at the given offset. It also drops what
+// has been played, so that a screen on a channel that keeps a day needs no disk for that.
+func (b *buffer) forget(before units.Bytes) error {
+	b.mu.Lock()
+	m := b.playout.Video
+	b.kept = max(b.kept, before, m.RoundDown(b.lastRead-m.Rate.In(schedule.MaxInHand)))
+	kept := b.kept
+	b.mu.Unlock()
+	_, err := b.rolling.Forget(int64(kept))
+	return err
+}
+
+// isForgotten reports whether a channel's buffer no longer has the byte at an offset.
+func (b *buffer) isForgotten(at units.Bytes) bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return at < b.kept
 }
 
 // progress returns the playback's Progress without its Counts, which the receiver keeps.

@@ -104,16 +104,25 @@ func (c *checker) run(ctx context.Context, first video.Page) error {
 			if has.End > 0 {
 				c.buffer.endAt(has.End) // before publishing the last block, so that its zero padding is never read
 			}
+			if c.video.Channel {
+				if err := c.buffer.forget(has.Kept); err != nil {
+					return fmt.Errorf("cannot make a buffer file: %w", err)
+				}
+			}
 		}
 		for _, b := range whole {
 			if b >= known {
 				early = append(early, b)
 				continue
 			}
-			if err := c.check(ctx, b, data[:c.video.BlockBytes(b).Len()]); err != nil {
+			at := c.video.BlockBytes(b)
+			if c.buffer.isForgotten(at.From) {
+				continue
+			}
+			if err := c.check(ctx, b, data[:at.Len()]); err != nil {
 				return err
 			}
-			c.buffer.publish(c.video.BlockBytes(b))
+			c.buffer.publish(at)
 			left--
 		}
 	}

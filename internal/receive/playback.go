@@ -3,7 +3,6 @@ package receive
 import (
 	"context"
 	"errors"
-	"io"
 	"log/slog"
 	"os"
 	"sync"
@@ -86,7 +85,8 @@ type Playback struct {
 // head arrives almost at once. On a slower link, a player that started with one block would stall at the second.
 const headGrace = 250 * time.Millisecond
 
-var errClosed = errors.New("the viewing was closed")
+// ErrClosed is the error of reading what had not arrived when a playback was closed.
+var ErrClosed = errors.New("the viewing was closed")
 
 // Play takes a lease, and receives a video in the background until it is complete, ctx ends or the Playback is closed.
 // If the lease has no stream, the whole video is fetched as a patch.
@@ -240,20 +240,24 @@ func (p *Playback) Wait() error {
 	p.mu.Lock()
 	p.player.NeverRests()
 	p.mu.Unlock()
-	return p.buffer.await(span.Of(p.start, p.video.Size))
+	return p.buffer.await(context.Background(), span.Of(p.start, p.video.Size))
 }
 
 // Err returns why the playback has failed, or nil if it has not.
-func (p *Playback) Err() error {
-	if _, _, err := p.buffer.ready(0); !errors.Is(err, io.EOF) {
-		return err
-	}
-	return nil
-}
+func (p *Playback) Err() error { return p.buffer.failure() }
+
+// Stop stops receiving, and releases the lease. What has arrived can still be read, and reads past it fail with cause.
+func (p *Playback) Stop(cause error) { p.stop(cause) }
+
+// Start returns the offset at which the player has started.
+func (p *Playback) Start() units.Bytes { return p.start }
+
+// Keeps reports whether the byte at an offset can still be read or received. Only a channel forgets any.
+func (p *Playback) Keeps(at units.Bytes) bool { return !p.buffer.isForgotten(at) }
 
 // Close stops receiving, releases the lease, and removes the temporary file.
 func (p *Playback) Close() error {
-	p.stop(errClosed)
+	p.stop(ErrClosed)
 	<-p.ended
 	return p.buffer.close()
 }

@@ -3,7 +3,6 @@ package receive
 import (
 	"cmp"
 	"context"
-	"errors"
 	"io"
 	"net/http"
 	"slices"
@@ -27,16 +26,12 @@ const (
 	unblockInterval = 20 * time.Millisecond
 )
 
-// ServeHTTP serves the view to a player, whole or in byte ranges. A request that only reads ahead waits for the stream.
+// ServeHTTP serves the view of a stored video to a player, whole or in byte ranges. A request that only reads ahead waits for the stream.
 // A request that is a seek moves reception to the new position.
 func (v View) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	p := v.playback
 	if r.Method != http.MethodGet && r.Method != http.MethodHead {
 		http.Error(w, "only GET and HEAD are allowed", http.StatusMethodNotAllowed)
-		return
-	}
-	if p.video.Live {
-		v.serveLive(w, r)
 		return
 	}
 	scans := p.video.Unindexed && scansUnindexedFiles(r)
@@ -55,18 +50,6 @@ func (v View) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	})
 	if err != nil && !byterange.IsCutShort(err) {
 		http.Error(w, err.Error(), cmp.Or(wire.StatusOf(err), http.StatusBadGateway))
-	}
-}
-
-// serveLive serves a live event as a response of unknown length, in which the player cannot seek.
-func (v View) serveLive(w http.ResponseWriter, r *http.Request) {
-	w.Header().Set("Content-Type", v.playback.video.MediaType)
-	w.Header().Set("Accept-Ranges", "none")
-	if r.Method == http.MethodHead {
-		return
-	}
-	if err := v.copy(r.Context(), byterange.Flushing(w, w), span.Of(0, v.size), false); !errors.Is(err, io.EOF) {
-		panic(http.ErrAbortHandler) // aborts the response, so that the player does not take it for complete
 	}
 }
 

@@ -88,13 +88,14 @@ func (b freeBox) ReadAt(p []byte, off int64) (int, error) {
 	return len(p), nil
 }
 
-// Reader returns a sequential reader of the view, which blocks until data has arrived. The reader is not safe for
-// concurrent use.
-func (v View) Reader() io.Reader {
-	return &viewReader{playback: v.playback, parts: slices.Clone(v.parts)}
+// Reader returns a sequential reader of the view, which blocks until data has arrived or ctx ends. The reader is not
+// safe for concurrent use.
+func (v View) Reader(ctx context.Context) io.Reader {
+	return &viewReader{ctx: ctx, playback: v.playback, parts: slices.Clone(v.parts)}
 }
 
 type viewReader struct {
+	ctx      context.Context
 	playback *Playback
 	parts    []viewPart
 	done     units.Bytes // how much of parts[0] has been read
@@ -137,7 +138,7 @@ func (r *viewReader) readVideo(buf []byte, at units.Bytes) (int, error) {
 		end := p.video.RoundUp(at + units.Bytes(len(buf)))
 		p.receiver.FetchNow(span.Of(video.PacketsIn(p.video.RoundDown(at)), video.PacketsIn(end)))
 	}
-	if err := p.buffer.await(span.Of(at, at+1)); err != nil {
+	if err := p.buffer.await(r.ctx, span.Of(at, at+1)); err != nil {
 		return 0, err
 	}
 	n, err := p.buffer.tryRead(buf, at)

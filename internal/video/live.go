@@ -57,6 +57,8 @@ type Growth struct {
 	Hashes []byte `json:"hashes,omitempty"` // the hashes of the blocks that start at From
 	// Join is the offset of a keyframe shortly before the newest block, where a new viewer can start.
 	Join units.Bytes `json:"join_offset"`
+	// Kept is the offset before which a channel has forgotten its bytes.
+	Kept units.Bytes `json:"kept_offset,omitempty"`
 	// End is the length of the event once it has ended, and zero until then.
 	End units.Bytes `json:"end_bytes,omitempty"`
 }
@@ -90,7 +92,7 @@ func (e *Edge) Add(g Growth) error {
 	switch {
 	case g.From < 0 || len(g.Hashes)%HashSize != 0 || units.Bytes(g.To()) > LiveSize/LiveBlockSize,
 		!contiguous && g.From%PageBlocks != 0,
-		g.Join < 0 || g.End < 0 || max(g.Join, g.End) > LiveSize:
+		min(g.Join, g.Kept, g.End) < 0 || max(g.Join, g.Kept, g.End) > LiveSize:
 		return errors.New("the news of an event is impossible")
 	case !contiguous:
 		merged = Growth{From: g.From, Hashes: slices.Clone(g.Hashes)}
@@ -100,7 +102,7 @@ func (e *Edge) Add(g Growth) error {
 	if first := Block(merged.To().Page()-edgePages) * PageBlocks; first > merged.From {
 		merged = Growth{From: first, Hashes: slices.Clone(merged.Hashes[(first-merged.From)*HashSize:])}
 	}
-	merged.Join, merged.End = g.Join, g.End
+	merged.Join, merged.Kept, merged.End = g.Join, g.Kept, g.End
 	e.newest, e.started = merged, true
 	e.signal()
 	return nil

@@ -77,6 +77,16 @@ type Manifest struct {
 	// Live marks a live event (see live.go). Recorded is the number of its bytes that have been published so far.
 	Live     bool        `json:"live,omitempty"`
 	Recorded units.Bytes `json:"-"`
+	// Channel marks an event that never ends. Viewers can rewind it only to the keyframe at FromOffset and FromSeconds.
+	Channel     bool        `json:"channel,omitempty"`
+	FromOffset  units.Bytes `json:"from_offset,omitempty"`
+	FromSeconds float64     `json:"from_seconds,omitempty"`
+	// Stalled marks a live rendition whose encoder is silent, while that of the full picture is not.
+	Stalled bool `json:"stalled,omitempty"`
+	// These are set only in the answer to a request for one manifest. RecordingOf is the version that was asked for, if
+	// that was an event's and this is its recording.
+	HasRenditions bool    `json:"has_renditions,omitempty"`
+	RecordingOf   Version `json:"recording_of,omitempty"`
 }
 
 // MaxPictureSize is the limit on a video's picture for the library's page.
@@ -97,7 +107,8 @@ func (m Manifest) Validate() error {
 		problem = "size"
 	case m.Rate <= 0 || m.Seconds <= 0:
 		problem = "rate or length"
-	case m.Head < 0 || m.Head > m.Size || m.Tail < 0 || m.Tail > m.Size || m.Init < 0 || m.Init > m.Size:
+	case m.Head < 0 || m.Head > m.Size || m.Tail < 0 || m.Tail > m.Size || m.Init < 0 || m.Init > m.Size,
+		m.FromOffset < 0 || m.FromOffset > m.Size:
 		problem = "head or tail"
 	case m.BlockSize <= 0 || m.BlockSize%PacketSize != 0 || m.BlockSize > maxBlockPackets*PacketSize:
 		problem = "block size"
@@ -109,6 +120,11 @@ func (m Manifest) Validate() error {
 
 // Length returns how long a stream takes to send the whole file: the paper's L.
 func (m Manifest) Length() time.Duration { return m.Rate.Time(m.Size) }
+
+// MeanRate returns the rate of the video over its whole length, or of a channel over what it keeps.
+func (m Manifest) MeanRate() units.Rate {
+	return max(1, min(m.Rate, units.Rate(8*float64(m.Known()-m.FromOffset)/max(m.Seconds-m.FromSeconds, 0.001))))
+}
 
 // InProportion estimates the offset of the packet that plays at the time at, assuming a constant bit rate.
 func (m Manifest) InProportion(at time.Duration) units.Bytes {

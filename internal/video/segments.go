@@ -37,6 +37,10 @@ type Segments struct {
 	Sounds []SoundChange `json:"sounds,omitempty"`
 	// Event is set for a live event and for its recording, which have the same segments.
 	Event bool `json:"event,omitempty"`
+	// Forgotten is how many segments a channel no longer lists. ForgottenRuns is how many times a new run has begun,
+	// as BeginsRun has it, after the very first segment and up to the first that is listed.
+	Forgotten     int `json:"forgotten,omitempty"`
+	ForgottenRuns int `json:"forgotten_runs,omitempty"`
 }
 
 // MaxEventSegment is the longest that a segment lasts while frames keep coming, if those marked Mid count. It rounds to
@@ -61,6 +65,26 @@ func (s Segments) SoundOf(n int) ts.SoundFormat {
 	return s.Sounds[known-1].SoundFormat
 }
 
+// BeginsRun reports whether segment n comes after a discontinuity, and so needs a header of its own.
+func (s Segments) BeginsRun(n int) bool {
+	return n == 0 || s.List[n].Jump || s.SoundOf(n) != s.SoundOf(n-1)
+}
+
+// After returns s without its first skip segments, which count those that are forgotten.
+func (s Segments) After(skip int) Segments {
+	s.List = s.List[max(0, min(skip-s.Forgotten, len(s.List))):]
+	return s
+}
+
+// Count returns how many segments there have been.
+func (s Segments) Count() int { return s.Forgotten + len(s.List) }
+
+// Extend returns s followed by more, which is a later state of the same event after s.Count segments.
+func (s Segments) Extend(more Segments) Segments {
+	more.List = append(s.After(more.Forgotten).List, more.List...)
+	return more
+}
+
 // WithoutMids returns s with each segment that is marked Mid joined to the one before.
 func (s Segments) WithoutMids() Segments {
 	s.List = slices.DeleteFunc(slices.Clone(s.List), func(segment Segment) bool { return segment.Mid })
@@ -73,7 +97,7 @@ func (s Segments) Tables() span.Span[units.Bytes] { return span.Of(s.TablesFrom,
 // Validate checks segments that came from the network or the disk.
 func (s Segments) Validate(m Manifest) error {
 	const maxTables = 1 << 20
-	valid := s.TablesFrom >= 0 && s.TablesTo <= m.Size && s.Tables().Len() <= maxTables
+	valid := min(s.Forgotten, s.ForgottenRuns) >= 0 && s.TablesFrom >= 0 && s.TablesTo <= m.Size && s.Tables().Len() <= maxTables
 	last := Segment{Offset: -1}
 	for _, next := range s.List {
 		valid = valid && next.Offset > last.Offset && next.Offset < m.Size && next.Seconds >= last.Seconds

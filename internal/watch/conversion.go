@@ -37,7 +37,7 @@ const theEnd ts.Time = math.MaxInt64
 
 // startOf returns where a conversion of segment n begins. The first segment takes in all that is before its keyframe.
 func startOf(segments video.Segments, n int) video.Segment {
-	if n == 0 {
+	if n == 0 && segments.Forgotten == 0 {
 		return video.Segment{}
 	}
 	return segments.List[n]

@@ -10,7 +10,6 @@ import (
 	lru "github.com/hashicorp/golang-lru/v2"
 
 	"patchcast/internal/daemon"
-	"patchcast/internal/video"
 )
 
 // eventKeys remembers the key in each player's playlist of an event. A key holds its time of issue, so a player that
@@ -32,13 +31,13 @@ func newEventKeys() *eventKeys {
 	return &eventKeys{byPlayer: byPlayer}
 }
 
-// keep replaces the key in query with the one that r's player was last given for m, if there is one.
-func (k *eventKeys) keep(r *http.Request, m video.Manifest, query url.Values) {
+// keep replaces the key in query with the one that r's player was last given, if there is one.
+func (k *eventKeys) keep(r *http.Request, query url.Values) {
 	password := r.Header.Get("Authorization")
 	if password == "" || !query.Has(daemon.KeyQuery) {
 		return
 	}
-	player, now := sha256.Sum256(fmt.Appendf(nil, "%q %q", password, fmt.Sprint(viewerOf(r, m)))), time.Now()
+	player, now := sha256.Sum256(fmt.Appendf(nil, "%q %q", password, fmt.Sprint(viewerOf(r)))), time.Now()
 	last, _ := k.byPlayer.Get(player)
 	if now.Sub(last.reloaded) > reloadTimeout || now.Sub(last.issued) > daemon.PageKeyLifetime-reloadTimeout {
 		last = issuedKey{key: query.Get(daemon.KeyQuery), issued: now}

@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"slices"
 
+	"patchcast/internal/disk"
 	"patchcast/internal/video"
 	"patchcast/internal/video/ts"
 	"patchcast/internal/video/units"
@@ -54,15 +55,18 @@ func (s *Site) convertSegment(r *http.Request, m video.Manifest) (converted, err
 	if err != nil {
 		return converted{}, err
 	}
-	number, _, err := numberParam(r, segmentQuery, float64(len(segments.List)-1))
+	number, _, err := numberParam(r, segmentQuery, float64(segments.Count()-1))
 	if err != nil {
 		return converted{}, err
 	}
-	n, until := int(number), theEnd
+	n, until := int(number)-segments.Forgotten, theEnd
+	if n < 0 {
+		return converted{}, wire.Errorf(http.StatusGone, "%v", disk.ErrForgotten)
+	}
 	if n+1 < len(segments.List) {
 		until = ts.TimeOf(segments.List[n+1].Seconds)
 	} else if m.Live {
-		return converted{}, wire.Errorf(http.StatusNotFound, "segment %d is not complete", n)
+		return converted{}, wire.Errorf(http.StatusNotFound, "segment %d is not complete", int(number))
 	}
 	v, c, err := s.conversionOf(r, m, segments, n)
 	if err != nil {
@@ -79,17 +83,12 @@ func (s *Site) convertSegment(r *http.Request, m video.Manifest) (converted, err
 	for _, run := range slices.Concat(earlier, runs) {
 		c.formats[run.Format.Role] = run.Format
 	}
-	c.next.segment = n + 1
+	c.next.segment = int(number) + 1
 	// The header has one format, so black goes where the segment also has a picture of its own.
 	if picture := c.formats[ts.Picture]; picture != nil && !picture.IsBlack {
 		runs = slices.DeleteFunc(runs, func(run normalise.Run) bool { return run.Format.IsBlack })
 	}
-	return converted{number: n, runs: runs, formats: c.formats}, nil
-}
-
-// beginsRun reports whether segment n comes after a discontinuity, and so has a header of its own.
-func beginsRun(segments video.Segments, n int) bool {
-	return n == 0 || segments.List[n].Jump || segments.SoundOf(n) != segments.SoundOf(n-1)
+	return converted{number: int(number), runs: runs, formats: c.formats}, nil
 }
 
 // conversionOf returns the conversion that has come to segment n, or else a new one, and its viewing.
@@ -103,9 +102,9 @@ func (s *Site) conversionOf(
 	if segments.List[0].PID != 0 && sound.Codec != ts.LATM {
 		config.Sound = &sound
 	}
-	wanted := cursor{segment: n, options: fmt.Sprint(sound)}
+	wanted := cursor{segment: segments.Forgotten + n, options: fmt.Sprint(sound)}
 	first := startOf(segments, segments.KeyedBefore(n))
-	if beginsRun(segments, n) && !segments.List[n].Mid { // a player may start its decoder afresh here
+	if segments.BeginsRun(n) && !segments.List[n].Mid { // a player may start its decoder afresh here
 		first = startOf(segments, n)
 	} else if v, c := s.viewings.resumeConversion(r, m, wanted); c != nil {
 		return v, c, nil

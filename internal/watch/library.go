@@ -53,7 +53,7 @@ func (s *Site) libraryPage(w http.ResponseWriter, r *http.Request) error {
 	view := libraryView{
 		frame: s.frameFor(r, path.Base(cmp.Or(folder, "Videos")), folder), Folder: folder, Search: search,
 	}
-	rows := rowsOf(videos, folder, newSearch(search))
+	rows := rowsOf(video.WithoutRenditions(videos), folder, newSearch(search))
 	view.Count = len(rows)
 
 	number, _ := strconv.Atoi(query.Get("page")) // anything but a number selects the first page

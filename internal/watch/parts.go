@@ -126,7 +126,7 @@ func (s *Site) conversionFor(r *http.Request, m video.Manifest, request partRequ
 		at = units.Seconds(m.Seconds) - liveMargin
 	}
 	var first video.Segment // a cached video can start from here without the origin
-	if at > 0 || request.from > 0 {
+	if at > 0 || request.from > 0 || m.Channel {
 		segments, err := s.config.Library.Segments(r.Context(), m)
 		if err != nil {
 			return nil, nil, err

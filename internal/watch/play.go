@@ -30,6 +30,18 @@ const (
 
 // play serves a stored video with byte ranges, or streams a live event from near its live edge.
 func (s *Site) play(w http.ResponseWriter, r *http.Request, m video.Manifest) error {
+	// A player keeps the URL to which it is redirected, so it never gets ranges of two renditions.
+	from, isOpen := openRange(r)
+	isFirst := r.Header.Get("Range") == "" || isOpen && from == 0
+	if m.HasRenditions && isFirst && !r.URL.Query().Has(versionQuery) {
+		if choice, err := s.config.Library.Renditions(r.Context(), m.ID); err == nil && choice.Chosen != m.Version {
+			query := r.URL.Query()
+			query.Set(versionQuery, string(choice.Chosen))
+			w.Header().Set("Location", "play?"+query.Encode()) // relative, as a front end may add a prefix
+			w.WriteHeader(http.StatusTemporaryRedirect)
+			return nil
+		}
+	}
 	if !m.Live {
 		return s.playRanges(w, r, m)
 	}

@@ -25,23 +25,48 @@ type videoView struct {
 // about is what the video page's scripts are told of their video.
 type about struct {
 	ID      string `json:"id"`
-	Path    string `json:"path"`  // the id, escaped for a URL
-	Query   string `json:"query"` // to add to each of the video's routes
-	Shared  string `json:"key"`   // the key that the page was opened with
-	Type    string `json:"type"`
-	Sound   string `json:"sound"`
+	Path    string `json:"path"`    // the id, escaped for a URL
+	Query   string `json:"query"`   // to add to each of the video's routes
+	Shared  string `json:"key"`     // the key that the page was opened with
 	Unknown bool   `json:"unknown"` // no video has the id, though an event may come to have it
 	state
 }
 
 // state is what may change while the page is open.
 type state struct {
-	Seconds float64 `json:"seconds"`
-	Live    bool    `json:"live"`
+	picture
+	From    float64 `json:"from"` // the second to which a channel can be rewound
 	Awaited bool    `json:"awaited"`
 	Absent  bool    `json:"absent"`
 	CutOff  bool    `json:"cutOff"`
 	Notice  string  `json:"notice,omitempty"` // why the video has to wait
+	// Next is a later event that has taken the id.
+	Next *picture `json:"next"`
+	// Renditions has the full picture and then the smaller ones, if the page is to follow the site's choice.
+	Renditions []picture     `json:"renditions"`
+	Chosen     video.Version `json:"chosen"`
+	Reason     string        `json:"reason"`
+}
+
+// picture is a version that the page can play.
+type picture struct {
+	Version video.Version `json:"version"`
+	Label   string        `json:"label"`
+	Type    string        `json:"type"`
+	Sound   string        `json:"sound"`
+	Seconds float64       `json:"seconds"`
+	Live    bool          `json:"live"`
+	Shift   float64       `json:"shift"` // what to add to the page's place, to go on from there
+}
+
+// pictureOf describes m to a page that plays the video from.
+func pictureOf(m, from video.Manifest) picture {
+	_, label := video.SplitRendition(m.ID)
+	p := picture{Label: label, Type: m.MediaType, Sound: m.Sound, Seconds: m.Seconds, Live: m.Live}
+	if p.Shift = from.TimeShift(m).Seconds(); !m.IsAwaited() {
+		p.Version = m.Version
+	}
+	return p
 }
 
 type track struct {
@@ -53,7 +78,7 @@ const subtitleTimeout = 2 * time.Second
 
 func (s *Site) videoPage(w http.ResponseWriter, r *http.Request, id string) error {
 	status := http.StatusOK
-	m, err := s.config.Library.Find(r.Context(), id)
+	m, err := s.config.Library.Find(r.Context(), id, "")
 	if wire.StatusOf(err) == http.StatusNotFound {
 		status, m = http.StatusNotFound, video.Manifest{ID: id, MediaType: video.MPEGTS, Live: true}
 	} else if err != nil {
@@ -61,15 +86,16 @@ func (s *Site) videoPage(w http.ResponseWriter, r *http.Request, id string) erro
 	}
 	folder := strings.TrimPrefix(path.Dir("/"+id), "/")
 	view := videoView{frame: s.frameFor(r, cmp.Or(m.Title, path.Base(id)), folder)}
+	query := s.queryFor(r, m)
+	subtitleQuery := query.Encode()
+	query.Del(versionQuery) // the scripts add the version that they play
 	view.About = about{
 		ID:      m.ID,
 		Path:    escapeID(m.ID),
-		Query:   s.queryFor(r, m).Encode(),
+		Query:   query.Encode(),
 		Shared:  r.URL.Query().Get(daemon.KeyQuery),
-		Type:    m.MediaType,
-		Sound:   m.Sound,
 		Unknown: status == http.StatusNotFound,
-		state:   s.stateOf(m),
+		state:   s.stateOf(r, m),
 	}
 	if view.About.Shared != "" {
 		view.Trail = nil // a shared key does not open the library, so the links would prompt for the token
@@ -83,20 +109,40 @@ func (s *Site) videoPage(w http.ResponseWriter, r *http.Request, id string) erro
 			Label:    cmp.Or(t.Label, "Subtitles"),
 			Language: t.Language,
 			URL: fmt.Sprintf("%sv1/videos/%s/subtitles.vtt?track=%d&%s",
-				view.Root, view.About.Path, i, view.About.Query),
+				view.Root, view.About.Path, i, subtitleQuery),
 		})
 	}
 	return render(s, w, status, "video", view)
 }
 
-func (s *Site) stateOf(m video.Manifest) state {
-	return state{
-		Seconds: m.Seconds,
-		Live:    m.Live,
+// stateOf returns the state of the page that has asked r, and that plays m.
+func (s *Site) stateOf(r *http.Request, m video.Manifest) state {
+	answer := state{
+		picture: pictureOf(m, m),
+		From:    m.FromSeconds,
 		Awaited: m.IsAwaited(),
 		Absent:  m.Absent,
 		CutOff:  s.config.IsCutOff != nil && s.config.IsCutOff(),
 	}
+	// If a request below fails, the page goes on as it is until its next report.
+	ctx, id, full := r.Context(), idOf(r), m.ID
+	if _, label := video.SplitRendition(id); m.ID != id && label == "" {
+		full, _ = video.SplitRendition(m.ID)
+	}
+	if m.HasRenditions || full != m.ID {
+		if choice, err := s.config.Library.Renditions(ctx, full); err == nil {
+			answer.Chosen, answer.Reason = choice.Chosen, choice.Reason
+			for _, rendition := range choice.List {
+				answer.Renditions = append(answer.Renditions, pictureOf(rendition, m))
+			}
+		}
+	}
+	if r.URL.Query().Has(versionQuery) && (full != id || m.Live && m.ID == id) {
+		if current, err := s.config.Library.Find(ctx, id, ""); err == nil && current.IsUnderWay() && current.Version != m.Version {
+			answer.Next = new(pictureOf(current, current))
+		}
+	}
+	return answer
 }
 
 // report is the state of its player that a watch page posts.
@@ -110,8 +156,8 @@ type report struct {
 // pace handles a watch page's report, and replies with the video's state.
 func (s *Site) pace(w http.ResponseWriter, r *http.Request, m video.Manifest) error {
 	return daemon.Exchange(1024, func(r *http.Request, player report) (state, error) {
-		answer := s.stateOf(m)
-		if who := viewerOf(r, m); who.named {
+		answer := s.stateOf(r, m)
+		if who := viewerOf(r); who.named {
 			answer.Notice = s.viewings.applyReport(who, player, s.wanted(r.Context(), m, player))
 		}
 		return answer, nil

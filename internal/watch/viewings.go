@@ -36,12 +36,12 @@ type viewer struct {
 	named bool
 }
 
-func viewerOf(r *http.Request, m video.Manifest) viewer {
+func viewerOf(r *http.Request) viewer {
 	const maxNameLength = 64
 	if name := r.URL.Query().Get(viewerQuery); name != "" && len(name) <= maxNameLength {
-		return viewer{who: name, id: m.ID, named: true}
+		return viewer{who: name, id: idOf(r), named: true}
 	}
-	return viewer{who: daemon.Caller(r) + " " + r.UserAgent(), id: m.ID}
+	return viewer{who: daemon.Caller(r) + " " + r.UserAgent(), id: idOf(r)}
 }
 
 // viewings tracks the open viewings.
@@ -75,7 +75,7 @@ func newViewings(library Library) *viewings {
 
 // acquire returns the viewing that r belongs to, opening a new one if needed. The caller must release it.
 func (vs *viewings) acquire(r *http.Request, m video.Manifest, start Start) (*viewing, error) {
-	who := viewerOf(r, m)
+	who := viewerOf(r)
 	if v := vs.resume(who, m, start.Offset); v != nil {
 		return v, nil
 	}
@@ -120,8 +120,9 @@ func (vs *viewings) resume(who viewer, m video.Manifest, from units.Bytes) *view
 func (vs *viewings) resumeConversion(r *http.Request, m video.Manifest, next cursor) (*viewing, *conversion) {
 	vs.mu.Lock()
 	defer vs.mu.Unlock()
-	for _, v := range vs.byViewer[viewerOf(r, m)] {
-		if c := v.conversion; c != nil && c.next == next && v.version == m.Version && v.Continues(c.read) {
+	for _, v := range vs.byViewer[viewerOf(r)] {
+		if c := v.conversion; c != nil && c.next == next && v.version == m.Version && v.Continues(c.read) &&
+			c.read >= m.FromOffset {
 			v.conversion = nil
 			v.requests++
 			return v, c

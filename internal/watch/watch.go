@@ -26,7 +26,9 @@ import (
 // Library is the source of a Site's videos.
 type Library interface {
 	Videos(ctx context.Context) ([]video.Manifest, error)
-	Find(ctx context.Context, id string) (video.Manifest, error)
+	// Find is as daemon.FindPinned, though a proxy that knows no pins answers with the current version.
+	Find(ctx context.Context, id string, v video.Version) (video.Manifest, error)
+	Renditions(ctx context.Context, id string) (wire.Renditions, error)
 	Segments(ctx context.Context, m video.Manifest) (video.Segments, error)
 	Subtitles(ctx context.Context, m video.Manifest) ([]subtitle.Track, error)
 	Curve(ctx context.Context, m video.Manifest) (video.Curve, error)
@@ -129,11 +131,12 @@ func (s *Site) Handle(w http.ResponseWriter, r *http.Request) error {
 	if isReport := route == "pace"; isReport != (r.Method == http.MethodPost) {
 		return daemon.WrongMethod(w, r, map[bool]string{true: "POST", false: "GET, HEAD"}[isReport])
 	}
-	m, err := s.config.Library.Find(r.Context(), id)
-	switch pinned := r.URL.Query().Get(versionQuery); {
+	pinned := video.Version(r.URL.Query().Get(versionQuery))
+	m, err := s.config.Library.Find(r.Context(), id, pinned)
+	switch {
 	case err != nil:
 		return err
-	case pinned != "" && pinned != string(m.Version):
+	case pinned != "" && pinned != m.Version && pinned != m.RecordingOf:
 		return daemon.ErrGone // otherwise a player would splice two versions together
 	case m.IsAwaited() && route != "pace":
 		return daemon.ErrAwaited
@@ -169,10 +172,16 @@ func (s *Site) queryFor(r *http.Request, m video.Manifest) url.Values {
 	if !m.Live { // an event's version changes when it ends, though its bytes do not
 		query.Set(versionQuery, string(m.Version))
 	}
-	if key := s.config.Key(r, m.ID); key != "" {
+	if key := s.config.Key(r, idOf(r)); key != "" {
 		query.Set(daemon.KeyQuery, key)
 	}
 	return query
+}
+
+// idOf returns the id that r names. A version in its query may stand for a rendition or an earlier event of that.
+func idOf(r *http.Request) string {
+	id, _ := daemon.VideoRoute(r)
+	return id
 }
 
 // numberParam parses the query parameter name as a number from zero to limit, and reports whether it was given.

@@ -70,6 +70,18 @@ type Event struct {
 	Recorded  units.Bytes `json:"bytes"`
 	Publisher string      `json:"publisher"` // empty while the event has no publisher
 	Problem   string      `json:"problem,omitempty"`
+	Standbys  []string    `json:"standbys,omitempty"` // the other publishers that are connected
+	// Keeps is how much a channel keeps. It is zero for any other event.
+	Keeps Seconds `json:"keeps_seconds,omitempty"`
+
+	// The fields below describe what the publisher sends.
+	Picture     string     `json:"video_codec,omitempty"`
+	Width       int        `json:"width,omitempty"`
+	Height      int        `json:"height,omitempty"`
+	Sound       string     `json:"audio_codec,omitempty"`
+	Rate        units.Rate `json:"bits_per_second,omitempty"`
+	KeyInterval Seconds    `json:"keyframe_interval_seconds,omitempty"`
+	Warnings    []string   `json:"warnings,omitempty"`
 }
 
 // Library reports the problems in the origin's library, so that an operator can find out why a video is missing.

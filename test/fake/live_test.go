@@ -37,6 +37,7 @@ func (w *world) startStudio() {
 type encoder struct {
 	*world
 	id    string
+	query string // of its URL
 	data  []byte
 	rate  units.Rate
 	began time.Time
@@ -70,7 +71,9 @@ func (e *encoder) publish(from, to float64, end error) func() int {
 		}
 		out.CloseWithError(end)
 	}()
-	return e.send(e.id, body)
+	published := e.send(e.id+e.query, body)
+	e.Cleanup(func() { published() })
+	return published
 }
 
 func (w *world) send(id string, body io.Reader) func() int {
@@ -294,7 +297,8 @@ func TestPublishersThatAreRefused(t *testing.T) {
 			{"new", ts, "Authorization: Bearer for proxies", 401},
 			{"running", ts, publisherToken, 409},
 			{"stored", ts, publisherToken, 409},
-			{"over", ts, publisherToken, 409},
+			{"over", ts, publisherToken, 415}, // one frame, as from a sink that sends each buffer by itself
+			{"new", strings.Repeat("\x47\x1F\xFF\x10"+strings.Repeat("\xFF", 184), 30_000), publisherToken, 415},
 			{"new", strings.Repeat("no video ", 500), publisherToken, 415},
 			{"new", "", publisherToken, 415},
 			{"..%2Fout", ts, publisherToken, 400},

@@ -52,8 +52,7 @@ func deployPatchcast(w *world, sc *scenario) (sites []testSite) {
 	began = time.Now()
 	if f := sc.event; f != nil {
 		e := &encoder{world: w, id: f.id, data: f.data, rate: units.Rate(8 * float64(len(f.data)) / f.length().Seconds())}
-		published := e.publish(0, toTheEnd, nil)
-		w.Cleanup(func() { published() })
+		e.publish(0, toTheEnd, nil)
 	}
 	return sites
 }

@@ -164,15 +164,23 @@ function showSkipped(s) {
 
 function showEvents(events) {
   $("#events").hidden = events.length === 0;
-  list($("#events tbody"), events, (e) => e.id, () => row(4), (tr, e) => {
-    const state = e.problem ?? (e.publisher ? `live from ${e.publisher}` : "waits for its publisher");
-    [e.id, clock(e.seconds), bytes(e.bytes), state].forEach((text, i) => write(tr.cells[i], text));
+  list($("#events tbody"), events, (e) => e.id, () => row(5), (tr, e) => {
+    const standbys = e.standbys ? `, with ${e.standbys.join(" and ")} standing by` : "";
+    const state = e.problem ?? (e.publisher ? `live from ${e.publisher}${standbys}` : "waits for its publisher");
+    const format = [
+      [e.video_codec, e.width && `${e.width}×${e.height}`].filter(Boolean).join(" "), e.audio_codec,
+      e.bits_per_second && `${(e.bits_per_second / 1e6).toFixed(1)} Mb/s`,
+      e.keyframe_interval_seconds && `keyframes ${e.keyframe_interval_seconds.toFixed(1)} s apart`,
+    ];
+    [e.id, clock(e.seconds), bytes(e.bytes), format.filter(Boolean).join(", "), state].forEach((text, i) => write(tr.cells[i], text));
   });
 }
 
 function alertText(s) {
   const failing = s.events?.find((e) => e.problem);
   if (failing) return `The event ${failing.id}: ${failing.problem}`;
+  const troubled = s.events?.find((e) => e.warnings);
+  if (troubled) return `The event ${troubled.id}: ${troubled.warnings.join("; ")}`;
   if (s.state_error) return `The state folder cannot be written, so ${s.state_error}`;
   const misfit = s.proxies?.find((site) => site.plan_problem);
   if (misfit) return misfit.plan_problem;

@@ -13,8 +13,9 @@ type Chunk struct {
 
 	// The fields below are set only if the chunk begins a PES packet that has a timestamp.
 	IsTimed bool
-	At      Time // when its first frame is decoded
-	Delay   Time // how much later that frame is shown
+	At      Time  // when its first frame is decoded
+	Stamp   Stamp // the same, as the stream has it
+	Delay   Time  // how much later that frame is shown
 	// Jumped means that the track does not continue from its last frame: it has other timestamps, or another PID.
 	Jumped bool
 	// IsRandomAccess means that the muxer has marked the frame as one at which a player can start.
@@ -65,6 +66,30 @@ func (d *Demuxer) SoundCodec() Codec {
 func (d *Demuxer) Lacks(role Role) bool {
 	prog := d.programme()
 	return prog != nil && prog.tracks[role] == 0
+}
+
+// Layout is what the tables say of a programme. Tracks and Codecs are by role, and zero for a role that has no track.
+type Layout struct {
+	MapTable PID
+	Tracks   [2]PID
+	Codecs   [2]Codec
+}
+
+// Layout returns the layout of the programme that is followed. It is zero until the tables have come.
+func (d *Demuxer) Layout() Layout {
+	if prog := d.programme(); prog != nil {
+		return Layout{MapTable: prog.pmtPID, Tracks: prog.tracks, Codecs: prog.codecs}
+	}
+	return Layout{}
+}
+
+// IsKeyframe reports whether a player can start with a chunk that has just been returned.
+func (d *Demuxer) IsKeyframe(c Chunk) bool {
+	if !c.IsTimed || c.Role == Sound {
+		return c.IsTimed && d.Lacks(Picture)
+	}
+	isKey, _ := SniffKeyframe(d.codec, c.Data)
+	return isKey || c.IsRandomAccess
 }
 
 // IsMapTable reports whether pid carries a PMT.
@@ -118,7 +143,7 @@ func (d *Demuxer) Add(p Packet) (Chunk, bool) {
 	isSame := t.isInPES && t.pid == p.PID()
 	c := Chunk{Role: role, Data: data, Begins: true, Lost: t.isInPES && (!isSame || t.skips(p))}
 	if header.isTimed {
-		c.IsTimed, c.IsRandomAccess = true, p.hasFlag(flagRandomAccess)
+		c.IsTimed, c.Stamp, c.IsRandomAccess = true, header.dts, p.hasFlag(flagRandomAccess)
 		c.At, c.Jumped = d.Clock.Place(role, header.dts, c.Lost || t.wasAbsent)
 		t.wasAbsent = false
 		d.tracks[1-role].wasAbsent = d.tracks[1-role].wasAbsent || d.Lacks(1-role)
@@ -182,7 +207,7 @@ func (t *track) repeats(p Packet) bool {
 
 // skips reports whether the continuity counter shows that packets are missing before p.
 func (t *track) skips(p Packet) bool {
-	step := (p.counter() - Packet(t.last[:]).counter()) & 0x0F
+	step := (p.Counter() - Packet(t.last[:]).Counter()) & 0x0F
 	t.counts = t.counts || step != 0
 	return step != 1 && t.counts && !p.hasFlag(flagDiscontinuity)
 }

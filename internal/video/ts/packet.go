@@ -33,7 +33,8 @@ func (p Packet) BeginsUnit() bool { return p[1]&0x40 != 0 }
 
 func (p Packet) isScrambled() bool { return p[3]&0xC0 != 0 }
 
-func (p Packet) counter() byte { return p[3] & 0x0F }
+// Counter returns the continuity counter, which numbers the packets of a PID that have a payload, modulo 16.
+func (p Packet) Counter() byte { return p[3] & 0x0F }
 
 // adaptation returns the adaptation field, without its length.
 func (p Packet) adaptation() []byte {
@@ -75,6 +76,12 @@ func (p Packet) ProgramClock() (Stamp, bool) {
 		return 0, false
 	}
 	return Stamp(binary.BigEndian.Uint32(b[1:]))<<1 | Stamp(b[5]>>7), true
+}
+
+// Timestamp returns the decoding time of the PES packet that begins in p, if there is one.
+func (p Packet) Timestamp() (Stamp, bool) {
+	header, _, _ := parsePES(p.Payload())
+	return header.dts, header.isTimed && p.BeginsUnit()
 }
 
 // pesHeader is the header of a PES packet.

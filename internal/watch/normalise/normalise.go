@@ -47,7 +47,7 @@ type Config struct {
 // Normaliser converts the stream that is written to it. How the input is divided into writes makes no difference.
 type Normaliser struct {
 	config  Config
-	framer  framer
+	framer  ts.Framer
 	demuxer *ts.Demuxer
 	frames  assembler
 	picture pictureTrack
@@ -70,7 +70,7 @@ func New(config Config) *Normaliser {
 }
 
 func (n *Normaliser) Write(p []byte) (int, error) {
-	n.framer.split(p, false, n.add)
+	n.framer.Split(p, false, n.add)
 	if n.unused += len(p); n.unused > maxQueued && n.err == nil {
 		n.err = &UnsupportedError{}
 	}
@@ -79,7 +79,7 @@ func (n *Normaliser) Write(p []byte) (int, error) {
 
 // Close ends the input, and brings both tracks to the same end.
 func (n *Normaliser) Close() error {
-	n.framer.split(nil, true, n.add)
+	n.framer.Split(nil, true, n.add)
 	n.frames.interrupt()
 	n.sound.split(true)
 	if n.err == nil && !n.picture.hasBegun() && !n.sound.hasPlayed && n.config.Start == 0 {

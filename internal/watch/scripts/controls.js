@@ -1,5 +1,5 @@
 // The buttons and keys of the video page.
-/* global $, about, video, proxy, copy, supervisor */
+/* global $, about, video, proxy, copy, supervisor, renditions */
 /* exported setUpControls, showControls */
 
 function share(button, time) {
@@ -9,7 +9,7 @@ function share(button, time) {
 
 // seekTo also works while the player is being restarted, when it has no timeline.
 function seekTo(time) {
-  time = Math.max(0, Math.min(time, about.seconds));
+  time = Math.max(about.from, Math.min(time, about.seconds));
   if (supervisor.source?.isPlaced && !video.error) return void (video.currentTime = time);
   supervisor.place = time;
   if (supervisor.source) supervisor.start();
@@ -36,6 +36,7 @@ function setUpControls() {
     "#link": (button) => share(button),
     "#here": (button) => share(button, supervisor.place ?? 0),
     "#live": () => {
+      if (about.next) return renditions.goToNext();
       supervisor.source.goLive();
       supervisor.play();
     },
@@ -56,8 +57,8 @@ function setUpControls() {
 
 function showControls() {
   const { place } = supervisor;
-  $("#over").hidden = !(place >= 2);
+  $("#over").hidden = !(place >= about.from + 2);
   $("#here").hidden = place === null;
-  $("#live").hidden = !about.live || place === null || place > about.seconds - 8;
+  $("#live").hidden = !about.next && (!about.live || place === null || place > about.seconds - 8);
   $("h1 mark").hidden = !about.live || about.awaited;
 }

@@ -8,7 +8,9 @@ const video = $("video");
 const viewer = crypto.getRandomValues(new Uint32Array(3)).join("-");
 
 function route(name, parameters = {}) {
-  const query = new URLSearchParams([...new URLSearchParams(about.query), ...Object.entries({ viewer, ...parameters })]);
+  // The version keeps the page on its own video when the id goes to another.
+  const own = { viewer, ...(about.version && { v: about.version }), ...parameters };
+  const query = new URLSearchParams([...new URLSearchParams(about.query), ...Object.entries(own)]);
   return `${root}v1/videos/${about.path}/${name}?${query}`;
 }
 
@@ -19,6 +21,12 @@ const daemon = {
   grewAt: performance.now(),
   sent: 0,
   answered: 0,
+
+  // play makes the page ask for another version from now on. The answers that are on their way are about the old one.
+  play(picture) {
+    Object.assign(about, picture, { next: null, absent: false, notice: "" });
+    this.answered = this.sent + 1;
+  },
 
   // report posts the player's state, and merges the video's state into about.
   async report(state) {

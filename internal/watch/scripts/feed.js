@@ -45,6 +45,14 @@ class Feed {
     this.restart(null);
   }
 
+  // changeVideo goes on after what is buffered, from the rendition that the page has just moved to. It reports false if
+  // the feed has not come far enough for that.
+  changeVideo() {
+    if (!this.isPlaced || this.fault || this.source.readyState !== "open") return false;
+    this.restart(video.currentTime + this.secondsAhead(), true);
+    return true;
+  }
+
   // secondsAhead returns how much is buffered from the playhead on.
   secondsAhead() {
     const { buffered, currentTime } = video;
@@ -64,19 +72,22 @@ class Feed {
     else this.wake?.();
   }
 
-  restart(time) {
+  restart(time, keepsBuffered = false) {
     this.requests?.abort();
     const { signal } = (this.requests = new AbortController());
     this.hasSeeked = time > 0 || (time === 0 && about.live);
     this.asked = time;
-    this.fedFrom = Infinity;
+    if (!keepsBuffered) {
+      this.fedFrom = Infinity;
+      this.enqueue(() => this.clear());
+    }
     this.run(time, signal).catch(() => {
       if (!signal.aborted) this.fault ||= "broken";
     });
   }
 
   async run(time, signal) {
-    await this.enqueue(() => this.clear());
+    await this.work;
     for (let from = 0, pending = []; !signal.aborted; ) {
       const position = from > 0 && this.isPlaced ? video.currentTime : time;
       const part = await this.fetchPart({ from, ...(position !== null && { t: position.toFixed(3) }), ...(this.hasSeeked && { seeked: 1 }) }, signal);
@@ -169,7 +180,7 @@ class Feed {
     if (this.source.readyState !== "open") return;
     if (about.live) {
       this.source.duration = Infinity;
-      this.source.setLiveSeekableRange(0, about.seconds);
+      this.source.setLiveSeekableRange(Math.min(about.from, about.seconds), about.seconds);
     } else if (!(this.source.duration >= about.seconds && this.source.duration < Infinity)) {
       const ends = this.tracks.map(({ buffer: { buffered } }) => (buffered.length > 0 ? buffered.end(buffered.length - 1) : 0));
       this.source.duration = Math.max(about.seconds, ...ends);

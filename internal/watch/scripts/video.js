@@ -1,5 +1,5 @@
 // The video page: where to begin, and when the supervisor looks and reports.
-/* global about, video, daemon, places, sleep, supervisor, setUpSubtitles, setUpControls, showControls */
+/* global about, video, daemon, places, sleep, supervisor, renditions, setUpSubtitles, setUpControls, showControls */
 
 // parseTime converts a time such as 90, 1m30s or 1:30 to seconds. It returns null if text is not a time.
 function parseTime(text) {
@@ -20,8 +20,8 @@ function startTime() {
 }
 
 // followVideo acts on what a report has found: an event has begun, or another video has taken the id.
-function followVideo(wasStored) {
-  const isReplaced = daemon.status === 410 || (wasStored && about.live);
+function followVideo() {
+  const isReplaced = daemon.status === 410;
   // A page that was opened with the password gets a new key by loading again.
   const needsKey = daemon.status === 403 && !about.key && performance.now() > 60e3;
   const hasAppeared = !supervisor.source && daemon.status === 200 && !about.awaited && !supervisor.isUnplayable;
@@ -35,16 +35,18 @@ function followVideo(wasStored) {
     supervisor.movedAt = performance.now();
     supervisor.start();
   }
+  // A viewer finishes an earlier event first, unless it has stopped coming.
+  const isOver = video.ended || supervisor.isUnplayable || (about.live && performance.now() - supervisor.movedAt > 1000);
+  if (about.next && isOver) renditions.goToNext();
 }
 
 async function keepReporting() {
   for (;;) {
-    await sleep(about.live || supervisor.hasSeeked || daemon.status !== 200 ? 700 : 2000);
-    const wasStored = isStored;
+    await sleep(about.live || about.renditions || supervisor.hasSeeked || daemon.status !== 200 ? 700 : 2000);
     await supervisor.report();
-    isStored ||= !about.live;
     supervisor.remember();
-    followVideo(wasStored);
+    renditions.follow();
+    followVideo();
   }
 }
 
@@ -52,15 +54,16 @@ function listen(events, handle) {
   for (const event of events) video.addEventListener(event, handle);
 }
 
-let isStored = !about.live;
 document.body.classList.toggle("framed", window !== top);
 video.muted = new URLSearchParams(location.search).has("mute");
 if (!about.awaited) {
   supervisor.place = startTime();
+  renditions.follow();
   supervisor.start();
 }
 setUpSubtitles();
 setUpControls();
+renditions.setUp();
 
 listen(["play"], () => (supervisor.wantsToPlay = true));
 // A browser also pauses a player that has failed, which is not the viewer's wish.
@@ -77,6 +80,7 @@ addEventListener("pagehide", () => {
 function look() {
   supervisor.check();
   showControls();
+  renditions.show();
 }
 look();
 setInterval(look, 200);

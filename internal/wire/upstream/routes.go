@@ -1,7 +1,9 @@
 package upstream
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -30,14 +32,38 @@ func (d *Daemon) Videos(ctx context.Context) ([]video.Manifest, error) {
 
 // Manifest returns the manifest of the current version of a video.
 func (d *Daemon) Manifest(ctx context.Context, id string) (video.Manifest, error) {
+	return d.Pinned(ctx, id, "")
+}
+
+// Pinned is Manifest for a viewer who is to go on with version v, unless that is empty. A daemon that does not know the
+// parameter returns the current version.
+func (d *Daemon) Pinned(ctx context.Context, id string, v video.Version) (video.Manifest, error) {
 	var m video.Manifest
-	if err := d.call(ctx, http.MethodGet, "/v1/manifest?id="+url.QueryEscape(id), nil, &m); err != nil {
+	query := url.Values{"id": {id}}
+	if v != "" {
+		query.Set("v", string(v))
+	}
+	if err := d.call(ctx, http.MethodGet, "/v1/manifest?"+query.Encode(), nil, &m); err != nil {
 		return m, markNoVideo(err)
 	}
 	if err := m.Validate(); err != nil {
 		return m, fmt.Errorf("%v: %w", d, err)
 	}
 	return m, nil
+}
+
+// Renditions asks a proxy which rendition of a video its site takes.
+func (d *Daemon) Renditions(ctx context.Context, id string) (r wire.Renditions, err error) {
+	if err := d.call(ctx, http.MethodGet, "/v1/renditions?id="+url.QueryEscape(id), nil, &r); err != nil {
+		return r, err
+	}
+	for _, m := range r.List {
+		err = cmp.Or(err, m.Validate())
+	}
+	if r.Index(r.Chosen) < 0 {
+		err = errors.New("the chosen rendition is not listed")
+	}
+	return r, err
 }
 
 // Hashes fetches page p of a video's block hashes.

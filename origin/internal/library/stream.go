@@ -3,7 +3,6 @@ package library
 import (
 	"context"
 	"io"
-	"os"
 
 	"patchcast/internal/disk"
 	"patchcast/internal/video"
@@ -21,7 +20,7 @@ type Stream interface {
 // of a stream does.
 func (l *Library) OpenForStream(m video.Manifest) Stream {
 	hasFailed := false // a ReadAhead opens again only after a failure, and never twice at once
-	return streamFile{disk.NewReadAhead(func(offset int64) (*os.File, func(), error) {
+	return streamFile{disk.NewReadAhead(func(offset int64) (io.ReaderAt, func(), error) {
 		r := &checkedReader{library: l, video: m}
 		if !hasFailed {
 			r.file, hasFailed = l.openUnchanged(m), true

@@ -69,26 +69,33 @@ func (s *Recorder) air(e *Event) (ended bool) {
 	}
 }
 
-// supervise syncs the recording to disk every second, and ends the event once it has had no data for ReconnectTimeout.
+// supervise does what is due every second. It syncs the recording to disk, and tells the operator what is arriving. It
+// has a channel forget, and ends any other event that has had no frame for ReconnectTimeout.
 func (s *Recorder) supervise(ctx context.Context, e *Event) {
 	file, done, err := e.file.acquire()
 	if err != nil {
 		return // the recording has been closed
 	}
 	defer done()
-	for wait.For(ctx, time.Second) {
-		if err := file.Sync(); err != nil && runtime.GOOS != "windows" {
-			e.setProblem(err)
+	var said description
+	for synced := int64(0); wait.For(ctx, time.Second); {
+		if size, _ := e.readable(); size > synced {
+			if err := file.Sync(); err != nil && runtime.GOOS != "windows" {
+				e.setProblem(err)
+			}
+			synced = size
+			said.update(s.config.Log, e)
+		}
+		if e.isChannel() {
+			s.forget(e, 0)
+			continue
 		}
 		e.end(func() bool {
-			if time.Since(e.lastActive) < ReconnectTimeout {
-				return false
+			isOver := time.Since(e.lastActive) >= ReconnectTimeout
+			if isOver {
+				s.config.Log.Warn("an event's publisher has not come back, so it ends", "event", e.id)
 			}
-			s.config.Log.Warn("an event's publisher has not come back, so it ends", "event", e.id)
-			if e.publisher != nil {
-				e.publisher.disconnect()
-			}
-			return true
+			return isOver
 		})
 	}
 }
@@ -119,7 +126,7 @@ func (e *Event) announce(blocks span.Span[video.Block]) error {
 	defer e.mu.Unlock()
 	e.aired = min(e.size, units.Bytes(blocks.To)*video.LiveBlockSize)
 	segments := e.segmentsBefore(e.aired)
-	growth := video.Growth{From: blocks.From, Hashes: hashes}
+	growth := video.Growth{From: blocks.From, Hashes: hashes, Kept: e.kept}
 	growth.Join = segments.List[segments.At(e.follower.Length()-joinMargin)].Offset
 	if e.ended && e.aired == e.size {
 		growth.End = e.size // announce the end with the last block, or a viewer would read the block's zero padding
@@ -130,7 +137,7 @@ func (e *Event) announce(blocks span.Span[video.Block]) error {
 func (e *Event) announceEnd(growth video.Growth) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	growth.End = e.size
+	growth.Kept, growth.End = e.kept, e.size
 	_ = e.edge.Add(growth) // cannot fail: the update directly follows the previous one
 }
 

@@ -1,12 +1,13 @@
 package live
 
 import (
-	"os"
+	"net/http"
 	"slices"
 	"time"
 
 	"patchcast/internal/schedule/wait"
 	"patchcast/internal/video/units"
+	"patchcast/internal/wire"
 )
 
 // An event that has ended becomes a video. Viewers who are behind keep requesting it by the event's version, so the
@@ -18,57 +19,80 @@ const (
 	maxEnded = 256
 )
 
+// retain keeps an event that has ended for those who are behind. It reports false if the event is to be removed now.
+func (s *Recorder) retain(e *Event) bool {
+	defer e.releaseID()
+	if e.isChannel() {
+		s.fade(e)
+		return false
+	}
+	return s.archive(e)
+}
+
 // archive turns an ended event into a stored video, and waits for the library to index it. It reports false if nothing
 // was recorded, or if the Recorder is closed first.
 func (s *Recorder) archive(e *Event) bool {
-	m := e.Manifest()
-	if m.IsAwaited() && e.status().Recorded == 0 {
+	m, size := e.Manifest(), e.status().Recorded
+	if size == 0 {
 		s.store.discard(e.meta)
+		close(e.filed)
 		return false
 	}
-	end := e.meta.Ended
+	until := e.meta.Ended.Until
 	if !e.meta.hasEnded() {
-		var moved bool
-		if end, moved = s.moveToRecordings(e, time.Now().Add(maxViewerPause+units.Seconds(m.Seconds))); !moved {
+		until = time.Now().Add(maxViewerPause + units.Seconds(m.Seconds))
+		if !s.moveToRecordings(e, until) {
 			return false
 		}
 	}
+	close(e.filed)
 
 	const indexTimeout, step = 10 * time.Minute, 100 * time.Millisecond
 	deadline := time.Now().Add(indexTimeout)
-	for !m.IsAwaited() && !s.config.IsTaken(e.id) && time.Now().Before(deadline) {
+	for !m.IsAwaited() && e.hasID() && !s.config.IsIndexed(e.id, size) && time.Now().Before(deadline) {
 		if !wait.For(s.running, step) {
 			return false
 		}
 	}
-	e.file.closeWhenIdle(func() (*os.File, error) { return s.store.reopen(end) })
+	e.file.closeWhenIdle(func() (medium, error) { return s.store.reopen(e.meta.Version) })
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	e.follower.Finish()
-	e.expires = end.Until
-	close(e.archived)
+	e.expires = until
 	return true
+}
+
+// giveUpID frees the id of an event that has ended, for the next. It waits until the recording has its name. e may be
+// nil.
+func (e *Event) giveUpID() error {
+	const timeout = 2 * maxBacklog // the last blocks are aired first
+	if e == nil {
+		return nil
+	}
+	if !e.isChannel() {
+		select {
+		case <-e.filed:
+		case <-time.After(timeout):
+			return wire.Errorf(http.StatusServiceUnavailable, "the last recording of %q is still being stored", e.id)
+		}
+	}
+	e.releaseID()
+	return nil
 }
 
 // moveToRecordings gives an event's file its final name among the recordings, and retries until that succeeds. It
 // reports false if the Recorder is closed first.
-func (s *Recorder) moveToRecordings(e *Event, watchedUntil time.Time) (ending, bool) {
+func (s *Recorder) moveToRecordings(e *Event, watchedUntil time.Time) bool {
 	log := s.config.Log.With("event", e.id)
-	name, err := s.store.finish(e.meta)
-	for ; err != nil; name, err = s.store.finish(e.meta) {
+	for err := s.store.finish(e.meta, watchedUntil); err != nil; err = s.store.finish(e.meta, watchedUntil) {
 		log.Error("cannot give an event's recording its name; trying again", "error", err)
 		e.setProblem(err)
 		if !wait.For(s.running, time.Minute) {
-			return ending{}, false
+			return false
 		}
 	}
-	end, err := s.store.saveEnding(e.meta, name, watchedUntil)
-	if err != nil {
-		log.Warn("if the origin restarts, those who are still watching this event must start it again", "error", err)
-	}
 	m := e.Manifest()
-	log.Info("an event has ended", "seconds", m.Seconds, "size", m.Recorded, "file", name)
-	return end, true
+	log.Info("an event has ended", "seconds", m.Seconds, "size", m.Recorded, "file", e.id+".ts")
+	return true
 }
 
 // forgetEnded periodically removes the ended events that have expired or exceed maxEnded, until the Recorder is closed.
@@ -78,7 +102,10 @@ func (s *Recorder) forgetEnded() {
 		events := slices.Clone(s.events)
 		s.mu.Unlock()
 		for i, e := range events {
-			if e.isArchived() && (time.Now().After(e.expires) || len(events)-i > maxEnded) {
+			e.mu.Lock()
+			expires := e.expires
+			e.mu.Unlock()
+			if !expires.IsZero() && (time.Now().After(expires) || len(events)-i > maxEnded) {
 				s.store.discard(e.meta)
 				s.remove(e)
 			}

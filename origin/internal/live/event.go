@@ -13,6 +13,7 @@ import (
 
 	"patchcast/internal/video"
 	"patchcast/internal/video/span"
+	"patchcast/internal/video/splice"
 	"patchcast/internal/video/units"
 	"patchcast/internal/wire"
 	"patchcast/origin/internal/media"
@@ -24,95 +25,109 @@ const tsPacket = 188
 
 // Event is a live event: a recording that grows. It is safe for concurrent use.
 type Event struct {
-	id       string
-	meta     metadata
-	file     *recording
-	edge     *video.Edge
-	grown    chan struct{}
-	archived chan struct{} // closed when the event has become a stored video
-	expires  time.Time     // when the ended event expires; set before archived is closed
+	id      string
+	meta    metadata
+	channel *channel // nil unless the event is a channel
+	file    *recording
+	edge    *video.Edge
+	grown   chan struct{}
+	// These are closed when the event has ended and its file has its final name, and when the event has given up its
+	// id: to that recording, or to a later event.
+	filed, released chan struct{}
+	releaseID       func()
 
-	writeMu sync.Mutex // guards out; lock it before mu
-	out     *os.File   // nil once the event has ended
+	writeMu  sync.Mutex // guards the two fields below; lock it before mu
+	out      medium     // nil once the event has ended
+	timeline splice.Timeline
 
 	mu         sync.Mutex // guards the fields below; never held during I/O
 	follower   *media.Follower
 	size       units.Bytes
 	aired      units.Bytes
+	kept       units.Bytes // a channel has forgotten the bytes before this
 	ended      bool
-	publisher  *publisher // nil while the event has no publisher
-	lastActive time.Time  // when a publisher last connected or sent data
-	problem    string
+	expires    time.Time    // zero until the event has become a stored video
+	publishers []*publisher // in the order in which they came
+	onAir      *publisher   // nil while the event has no publisher
+	// lastActive is when a frame was last recorded or a publisher went on air, and activeSince when that last happened
+	// after a silence.
+	lastActive, activeSince time.Time
+	problem                 string
 }
 
-// publisher is the source of an event's data: one HTTP request, or one UDP sender.
-type publisher struct {
-	address    string
-	disconnect func() // called when another publisher takes over, or the event times out
+// medium is what an event is recorded on: one file, or the files of a channel.
+type medium interface {
+	io.ReaderAt
+	io.WriterAt
+	io.Closer
+	Sync() error
 }
 
-func newEvent(s *store, id string) (*Event, error) {
+// newEvent begins an event, which is a channel if it keeps only some time.
+func newEvent(s *store, id string, keeps time.Duration) (e *Event, err error) {
 	meta := metadata{ID: id, Version: video.VersionOf(0, []byte(rand.Text()))}
-	out, err := s.begin(meta)
+	if keeps > 0 {
+		meta.From = new(media.Place)
+	}
+	if err = s.begin(meta); err == nil {
+		e, err = resumeEvent(s, meta, keeps)
+	}
 	if err != nil {
 		s.discard(meta)
-		return nil, err
 	}
-	return openEvent(s, meta, out)
+	return e, err
 }
 
-func openEvent(s *store, meta metadata, out *os.File) (*Event, error) {
-	in, err := s.root.Open(meta.recording())
-	if err != nil {
-		_ = out.Close() // out may be nil, and nothing has been written to it
-		return nil, err
-	}
+// resumeEvent opens an event, and reads what it has recorded so far.
+func resumeEvent(s *store, meta metadata, keeps time.Duration) (_ *Event, err error) {
+	from := *cmp.Or(meta.From, new(media.Place))
 	e := &Event{
-		id:         meta.ID,
-		meta:       meta,
-		file:       &recording{file: in},
-		edge:       video.NewEdge(),
-		grown:      make(chan struct{}, 1),
-		archived:   make(chan struct{}),
-		out:        out,
-		follower:   media.NewFollower(),
-		ended:      meta.hasEnded(),
-		lastActive: time.Now(),
+		id:       meta.ID,
+		meta:     meta,
+		file:     new(recording),
+		edge:     video.NewEdge(),
+		grown:    make(chan struct{}, 1),
+		filed:    make(chan struct{}),
+		released: make(chan struct{}),
+		follower: media.NewFollower(from),
+		kept:     from.Offset,
+		ended:    meta.hasEnded(),
 	}
-	return e, nil
-}
-
-// resumeEvent restores an event after a restart, by reading its recording so far.
-func resumeEvent(s *store, meta metadata) (_ *Event, err error) {
-	var out *os.File
-	if !meta.hasEnded() {
-		out, err = s.root.OpenFile(meta.recording(), os.O_WRONLY, 0)
-		if err != nil {
-			return nil, err
-		}
-	}
-	e, err := openEvent(s, meta, out)
-	if err != nil {
-		return nil, err
-	}
-	e.size = meta.Ended.Size
-	if out != nil {
-		var size int64
-		size, err = out.Seek(0, io.SeekEnd)
-		e.size = units.Bytes(size - size%tsPacket)
+	e.releaseID = sync.OnceFunc(func() { close(e.released) })
+	if meta.From != nil {
+		err = e.openChannel(s, keeps)
+	} else {
+		err = e.openFile(s)
 	}
 	if err == nil {
-		err = e.fetch(e.follower, span.Of(0, e.size))
+		err = e.fetch(io.MultiWriter(e.follower, &e.timeline), span.Of(from.Offset, e.size))
 	}
-	if err == nil {
+	if err == nil && e.size > 0 {
 		err = e.skipTo(video.Block(e.size / video.LiveBlockSize))
 	}
 	if err != nil {
 		e.close()
 		return nil, err
 	}
-	e.lastActive = time.Now()
+	e.lastActive, e.activeSince = time.Now(), time.Now()
 	return e, nil
+}
+
+func (e *Event) openFile(s *store) error {
+	in, err := s.root.Open(e.meta.recording())
+	if err != nil {
+		return err
+	}
+	if e.file.file, e.size = in, e.meta.Ended.Size; e.ended {
+		return nil
+	}
+	out, err := s.root.OpenFile(e.meta.recording(), os.O_WRONLY, 0)
+	if err != nil {
+		return err
+	}
+	size, err := out.Seek(0, io.SeekEnd)
+	e.out, e.size = out, units.Bytes(size-size%tsPacket)
+	return err
 }
 
 func (e *Event) close() {
@@ -126,68 +141,73 @@ func (e *Event) close() {
 	e.file.close()
 }
 
-func (e *Event) isArchived() bool {
+func (e *Event) isChannel() bool { return e.channel != nil }
+
+func (e *Event) hasEnded() bool {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return e.ended
+}
+
+// hasID reports whether the event's id still refers to it.
+func (e *Event) hasID() bool {
 	select {
-	case <-e.archived:
-		return true
-	default:
+	case <-e.released:
 		return false
+	default:
+		return true
 	}
 }
 
-func (e *Event) attach(by *publisher) error {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	switch {
-	case e.ended:
-		return errTaken(e.id)
-	case e.publisher != nil && time.Since(e.lastActive) < takeoverAfter:
-		return wire.Errorf(http.StatusConflict, "%q has a publisher already: stop that one, or choose another id", e.id)
-	case e.publisher != nil:
-		e.publisher.disconnect()
-	}
-	e.publisher, e.lastActive, e.problem = by, time.Now(), ""
-	return nil
-}
-
-// release detaches the publisher by, so that another publisher can continue the event.
-func (e *Event) release(by *publisher) {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	if e.publisher == by {
-		e.publisher = nil
-	}
-}
-
-var errReplaced = wire.Errorf(http.StatusConflict,
-	"the event has gone on or ended without this publisher, which was silent")
-
-// append adds data from the publisher by to the recording. On failure it returns the HTTP error for that publisher.
-func (e *Event) append(by *publisher, data []byte) error {
+// append records what the publisher by has sent, or has it stand by. hasAdvanced says that it has sent a new frame. On
+// failure append returns the HTTP error for that publisher.
+func (e *Event) append(by *publisher, hasAdvanced bool) error {
 	e.writeMu.Lock()
 	defer e.writeMu.Unlock()
 	e.mu.Lock()
-	size, length, isOwn := e.size, e.follower.Length(), e.publisher == by && e.out != nil
+	size, length := e.size, e.follower.Length()
+	isOnAir, err := e.claimAir(by, hasAdvanced)
 	e.mu.Unlock()
-	switch {
-	case !isOwn:
-		return errReplaced
-	case length > MaxLength || size+units.Bytes(len(data)) >= video.LiveSize:
-		return wire.Errorf(http.StatusRequestEntityTooLarge,
-			"an event may last %v and have %v: go on under another id", MaxLength, video.LiveSize)
+	if e.out == nil {
+		err = errEnded
 	}
+	if !isOnAir || err != nil {
+		by.piece.StandBy()
+		return err
+	}
+	if err := e.checkLimits(size, length); err != nil {
+		by.piece.StandBy()
+		return err
+	}
+	data := by.piece.Take(&e.timeline)
 	if _, err := e.out.WriteAt(data, int64(size)); err != nil {
 		e.setProblem(err)
 		return cannotRecord(err)
 	}
+	_, _ = e.timeline.Write(data) // neither Write ever fails
 
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	e.size += units.Bytes(len(data))
-	e.lastActive = time.Now()
-	_, _ = e.follower.Write(data) // Follower.Write never fails
+	if _, _ = e.follower.Write(data); hasAdvanced {
+		e.noteActivity()
+	}
 	e.wake()
 	return nil
+}
+
+// checkLimits returns an error if an event of that size and length may not grow.
+func (e *Event) checkLimits(size units.Bytes, length time.Duration) error {
+	const maxAppend = 128 << 20 // more than a piece ever holds
+	maxLength := MaxLength
+	if e.isChannel() {
+		maxLength = media.MaxLength - time.Hour
+	}
+	if length <= maxLength && size < video.LiveSize-maxAppend {
+		return nil
+	}
+	return wire.Errorf(http.StatusRequestEntityTooLarge,
+		"an event may last %v and have %v: publish again to begin another", MaxLength, video.LiveSize)
 }
 
 func (e *Event) wake() {
@@ -208,9 +228,11 @@ func (e *Event) end(isDue func() bool) {
 	if !ends {
 		return
 	}
-	// Truncate, because a failed write may have left partial data after size.
-	if err := errors.Join(e.out.Truncate(int64(size)), e.out.Sync(), e.out.Close()); err != nil {
-		e.setProblem(err)
+	if file, isOneFile := e.out.(*os.File); isOneFile {
+		// Truncate, because a failed write may have left partial data after size.
+		if err := errors.Join(file.Truncate(int64(size)), file.Sync(), file.Close()); err != nil {
+			e.setProblem(err)
+		}
 	}
 	e.out = nil
 	e.wake()
@@ -225,9 +247,23 @@ func (e *Event) setProblem(err error) {
 func (e *Event) status() wire.Event {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	s := wire.Event{ID: e.id, Seconds: e.follower.Length().Seconds(), Recorded: e.size, Problem: e.problem}
-	if e.publisher != nil {
-		s.Publisher = e.publisher.address
+	format := e.follower.Format()
+	s := wire.Event{
+		ID: e.id, Seconds: e.follower.Length().Seconds(), Recorded: e.size - e.kept, Problem: e.problem,
+		Picture: string(format.Picture), Width: format.Width, Height: format.Height, Sound: string(format.Sound),
+		KeyInterval: wire.SecondsOf(format.KeyInterval.Round(time.Millisecond)), Warnings: format.Warnings(),
+	}
+	if e.isChannel() {
+		s.Keeps = wire.SecondsOf(e.channel.keeps)
+	}
+	if e.onAir != nil {
+		s.Publisher = e.onAir.Address
+		_, s.Rate = e.follower.Rates()
+	}
+	for _, p := range e.publishers {
+		if p != e.onAir {
+			s.Standbys = append(s.Standbys, p.Address)
+		}
 	}
 	return s
 }
@@ -249,21 +285,22 @@ func awaitedManifest(id string, v video.Version) video.Manifest {
 	}
 }
 
-// Manifest describes the event's current state. Once the event has become a stored video, that video has the id, and
-// the event is listed as absent under ID@VERSION.
+// Manifest describes the event's current state. Once the event has given up its id, it is listed as absent under
+// ID@VERSION.
 func (e *Event) Manifest() video.Manifest {
 	m := awaitedManifest(e.id, e.meta.Version)
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	if _, playable := e.follower.Segments(); playable && e.aired > 0 {
+	if _, playable := e.follower.Segments(); playable && e.aired > e.kept {
 		needed, _ := e.follower.Rates()
 		m.Rate = max(minRate, min(needed, MaxRate))
 		m.Head = min(e.aired, video.PacketsIn(m.Rate.In(video.InHand)).Offset())
 		m.Seconds = max(m.Seconds, e.follower.Length().Round(time.Millisecond).Seconds())
 		m.Recorded = e.aired
+		m.FromOffset, m.FromSeconds = e.follower.From().Offset, e.follower.From().Seconds
 		m.Absent = false
 	}
-	if e.isArchived() {
+	if m.Channel = e.isChannel(); !e.hasID() {
 		m.ID += "@" + string(m.Version)
 		m.Absent = true
 	}

@@ -61,7 +61,7 @@ func FuzzInput(f *testing.F) {
 	f.Fuzz(func(t *testing.T, input []byte, size uint16) {
 		var d reassembler
 		var recorded bytes.Buffer
-		follower := media.NewFollower()
+		follower := media.NewFollower(media.Place{})
 		out := io.MultiWriter(&recorded, follower)
 		for datagram := range slices.Chunk(input, max(1, int(size))) {
 			_, _ = out.Write(d.push(datagram))

@@ -1,8 +1,9 @@
 // Package live records the events that encoders publish, and multicasts them as they grow.
 //
-// An event is an append-only file (event.go), written by a publisher over HTTP (publish.go) or UDP (udp.go). Its blocks
-// are aired: paced, multicast and then announced (air.go). When the event ends, the file is moved among the recordings
-// (store.go), and becomes an ordinary video (ended.go).
+// An event is an append-only file (event.go). Its publishers (publisher.go) come over HTTP (publish.go), over UDP
+// (udp.go), or from package ingest. One of them is on air, and the others stand by. The event's blocks are aired:
+// paced, multicast and then announced (air.go). When the event ends, the file is moved among the recordings (store.go),
+// and becomes an ordinary video (ended.go). A channel never ends, and forgets its beginning instead (channel.go).
 package live
 
 import (
@@ -10,6 +11,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"maps"
 	"net/http"
 	"slices"
 	"sync"
@@ -26,17 +28,23 @@ const (
 	MaxEvents = 32
 	MaxRate   = units.Rate(100e6)
 	MaxLength = 24 * time.Hour
-	// ReconnectTimeout is how long an event waits for data from a publisher before it ends.
+	// MaxPublishers limits the publishers of one event, standbys included.
+	MaxPublishers = 4
+	// ReconnectTimeout is how long an event waits for a frame before it ends, and a publisher may be silent.
 	ReconnectTimeout = time.Minute
 	// takeoverAfter is how long a publisher must have been silent before another may replace it.
-	takeoverAfter = 5 * time.Second
+	takeoverAfter = 3 * time.Second
 )
 
 // Config configures a Recorder. Every field is required.
 type Config struct {
 	Dir string
-	// IsTaken reports whether a stored video already has the given id.
+	// Channels has the id of each channel, and how much it keeps.
+	Channels map[string]time.Duration
+	// IsTaken reports whether a video that is no recording has the given id.
 	IsTaken func(id string) bool
+	// IsIndexed reports whether the recording with an id and a size is on offer as a video.
+	IsIndexed func(id string, size units.Bytes) bool
 	// Air multicasts an event's new blocks at the given rate, if any site is listening.
 	Air func(v video.Version, blocks span.Span[video.Block], rate units.Rate)
 	Log *slog.Logger
@@ -52,7 +60,7 @@ type Recorder struct {
 
 	mu      sync.Mutex // guards the fields below; lock it before an Event's mu
 	events  []*Event   // oldest first
-	awaited []string   // the ids of the UDP inputs
+	awaited []string   // the ids of the UDP inputs and the channels
 	// creating holds the ids whose files are being created. Each channel is closed when the creation succeeds or fails.
 	creating map[string]chan struct{}
 }
@@ -66,15 +74,19 @@ func Open(config Config) (*Recorder, error) {
 	}
 	s := &Recorder{config: config, store: store, creating: make(map[string]chan struct{})}
 	s.running, s.stop = context.WithCancel(context.Background())
-	for _, meta := range store.loadEvents() {
-		e, err := resumeEvent(store, meta)
+	s.awaited = slices.Sorted(maps.Keys(config.Channels))
+	for _, meta := range slices.Concat(store.loadEvents(), store.loadChannels(config.Channels)) {
+		e, err := resumeEvent(store, meta, config.Channels[meta.ID])
 		if err != nil {
 			config.Log.Error("cannot take up an event, whose recording stays as it is", "event", meta.ID, "error", err)
 			continue
 		}
-		if !meta.hasEnded() {
+		if !meta.hasEnded() && !e.isChannel() {
 			config.Log.Info("an event was under way, and waits for its publisher",
 				"event", meta.ID, "for", ReconnectTimeout)
+		}
+		if meta.hasEnded() {
+			e.releaseID() // its recording has the id, or a later event does
 		}
 		s.mu.Lock()
 		s.add(e)
@@ -98,7 +110,7 @@ func (s *Recorder) Close() {
 func (s *Recorder) add(e *Event) {
 	s.events = append(s.events, e)
 	s.tasks.Go(func() {
-		if !s.air(e) || !s.archive(e) {
+		if !s.air(e) || !s.retain(e) {
 			s.remove(e)
 		}
 	})
@@ -111,74 +123,116 @@ func (s *Recorder) remove(e *Event) {
 	e.close()
 }
 
-// attach makes by the publisher of the event with the given id, and creates the event if there is none.
-func (s *Recorder) attach(id string, by *publisher) (*Event, error) {
-	if err := CheckID(id); err != nil {
+// withID returns the event that has an id, or nil. The caller must hold mu.
+func (s *Recorder) withID(id string) *Event {
+	if i := slices.IndexFunc(s.events, func(e *Event) bool { return e.id == id && e.hasID() }); i >= 0 {
+		return s.events[i]
+	}
+	return nil
+}
+
+// Check returns the error with which a source would be refused now, so that it can be told before it sends.
+func (s *Recorder) Check(src Source) error {
+	if err := CheckID(src.ID); err != nil {
+		return wire.Errorf(http.StatusBadRequest, "%v", err)
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if e := s.withID(src.ID); e != nil && !e.hasEnded() {
+		return e.check(s.complete(src))
+	}
+	return s.checkNew(src.ID)
+}
+
+// complete returns src with what follows from its id.
+func (s *Recorder) complete(src Source) Source {
+	if s.config.Channels[src.ID] > 0 {
+		src.Holds, src.needsFreshID = true, false
+	}
+	return src
+}
+
+// checkNew returns why no event can begin with an id. The caller must hold mu.
+func (s *Recorder) checkNew(id string) error {
+	running := len(s.creating)
+	for _, e := range s.events {
+		if !e.hasEnded() {
+			running++
+		}
+	}
+	switch {
+	case s.running.Err() != nil:
+		return wire.Errorf(http.StatusServiceUnavailable, "the origin is stopping")
+	case s.config.IsTaken(id):
+		return errTaken(id)
+	case running >= MaxEvents:
+		return wire.Fullf("the origin is full, at %d events", MaxEvents)
+	}
+	return nil
+}
+
+// attach adds a publisher to the event with its id, and begins an event if none is under way.
+func (s *Recorder) attach(by *publisher) (*Event, error) {
+	if err := CheckID(by.ID); err != nil {
 		return nil, wire.Errorf(http.StatusBadRequest, "%v", err)
 	}
-	e, err := s.findOrReserve(id)
-	if err != nil {
-		return nil, err
-	}
-	if e != nil {
-		return e, e.attach(by)
+	e, err := s.attachOrReserve(by)
+	if e != nil || err != nil {
+		return e, err
 	}
 
 	// Creating an event syncs a file. Do that without holding mu, which every request for the catalog needs.
-	e, err = s.create(id, by)
+	e, err = s.create(by)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	close(s.creating[id])
-	delete(s.creating, id)
+	close(s.creating[by.ID])
+	delete(s.creating, by.ID)
 	if err == nil {
 		s.add(e)
 	}
 	return e, err
 }
 
-// findOrReserve returns the event in progress with the given id. If there is none, it reserves the id in s.creating and
-// returns nil. The caller must then remove the reservation.
-func (s *Recorder) findOrReserve(id string) (*Event, error) {
+// attachOrReserve adds a publisher to the event that is under way with its id. If there is none, it reserves the id in
+// s.creating and returns nil. The caller must then remove the reservation.
+func (s *Recorder) attachOrReserve(by *publisher) (*Event, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for s.creating[id] != nil {
-		created := s.creating[id]
+	for s.creating[by.ID] != nil {
+		created := s.creating[by.ID]
 		s.mu.Unlock()
 		<-created
 		s.mu.Lock()
 	}
-	running := len(s.creating)
-	for _, e := range s.events {
-		if e.isArchived() {
-			continue
+	if e := s.withID(by.ID); e != nil {
+		if err := e.attach(by); !errors.Is(err, errEnded) {
+			return e, err
 		}
-		if e.id == id {
-			return e, nil
-		}
-		running++
 	}
-	switch {
-	case s.running.Err() != nil:
-		return nil, wire.Errorf(http.StatusServiceUnavailable, "the origin is stopping")
-	case s.config.IsTaken(id):
-		return nil, errTaken(id)
-	case running >= MaxEvents:
-		return nil, wire.Fullf("the origin is full, at %d events", MaxEvents)
+	if err := s.checkNew(by.ID); err != nil {
+		return nil, err
 	}
-	s.creating[id] = make(chan struct{})
+	s.creating[by.ID] = make(chan struct{})
 	return nil, nil
 }
 
-func (s *Recorder) create(id string, by *publisher) (*Event, error) {
-	if s.store.has(id) {
+func (s *Recorder) create(by *publisher) (*Event, error) {
+	id, keeps := by.ID, s.config.Channels[by.ID]
+	s.mu.Lock()
+	earlier := s.withID(id)
+	s.mu.Unlock()
+	if by.needsFreshID && (earlier != nil || s.store.has(id)) {
 		return nil, errTaken(id)
 	}
-	e, err := newEvent(s.store, id)
+	if err := earlier.giveUpID(); err != nil {
+		return nil, err
+	}
+	e, err := newEvent(s.store, id, keeps)
 	if err != nil {
 		s.config.Log.Error("cannot record an event", "event", id, "error", err)
 		return nil, cannotRecord(err)
 	}
-	s.config.Log.Info("an event begins", "event", id, "publisher", by.address)
+	s.config.Log.Info("an event begins", "event", id, "publisher", by.Address)
 	return e, e.attach(by)
 }
 
@@ -187,7 +241,7 @@ type takenError struct{ error }
 func (t takenError) Unwrap() error { return t.error }
 
 func errTaken(id string) error {
-	return takenError{wire.Errorf(http.StatusConflict, "there is a video %q already: choose another id", id)}
+	return takenError{wire.Errorf(http.StatusConflict, "the library has a video %q already: choose another id", id)}
 }
 
 func cannotRecord(err error) error {
@@ -205,12 +259,16 @@ func (s *Recorder) Find(v video.Version) *Event {
 	return nil
 }
 
-// Manifests returns the current manifest of each event, and a placeholder for each UDP input whose event has not begun.
+// Manifests returns the current manifest of each event, and a placeholder for each awaited id that has none.
 func (s *Recorder) Manifests() (manifests []video.Manifest) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, e := range s.events {
-		manifests = append(manifests, e.Manifest())
+		m := e.Manifest()
+		if full, label := video.SplitRendition(m.ID); label != "" {
+			m.Stalled = s.withID(full).hasOutrun(e)
+		}
+		manifests = append(manifests, m)
 	}
 	for _, id := range s.awaited {
 		if !slices.ContainsFunc(manifests, func(m video.Manifest) bool { return m.ID == id }) {
@@ -226,7 +284,7 @@ func (s *Recorder) Status() []wire.Event {
 	defer s.mu.Unlock()
 	list := []wire.Event{}
 	for _, e := range s.events {
-		if !e.isArchived() {
+		if e.hasID() {
 			list = append(list, e.status())
 		}
 	}

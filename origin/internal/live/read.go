@@ -7,6 +7,7 @@ import (
 	"slices"
 	"sort"
 
+	"patchcast/internal/disk"
 	"patchcast/internal/video"
 	"patchcast/internal/video/span"
 	"patchcast/internal/video/units"
@@ -53,13 +54,25 @@ func (e *Event) readFrom(file io.ReaderAt, p []byte, off int64) (n int, err erro
 	return n, nil
 }
 
-var errNotYet = wire.Errorf(http.StatusRequestedRangeNotSatisfiable, "the event has not come that far")
+var (
+	errNotYet    = wire.Errorf(http.StatusRequestedRangeNotSatisfiable, "the event has not come that far")
+	errForgotten = wire.Errorf(http.StatusGone, "%v", disk.ErrForgotten)
+)
+
+func (e *Event) keptFrom() units.Bytes {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return e.kept
+}
 
 func (e *Event) fetch(w io.Writer, ranges ...byterange.Range) error {
 	const piece = 24 * video.LiveBlockSize
 	_, padded := e.readable()
 	if slices.ContainsFunc(ranges, func(r byterange.Range) bool { return int64(r.To) > padded }) {
 		return errNotYet
+	}
+	if slices.ContainsFunc(ranges, func(r byterange.Range) bool { return r.From < e.keptFrom() }) {
+		return errForgotten
 	}
 	file, done, err := e.file.acquire()
 	if err != nil {
@@ -82,11 +95,16 @@ func (e *Event) fetch(w io.Writer, ranges ...byterange.Range) error {
 	return nil
 }
 
+// hash returns the hashes of some blocks. Those that a channel has forgotten get zeros, which nothing matches.
 func (e *Event) hash(blocks span.Span[video.Block]) ([]byte, error) {
 	const size = video.LiveBlockSize
+	from := max(blocks.From, min(video.Block((e.keptFrom()+size-1)/size), blocks.To))
 	var data bytes.Buffer
-	if err := e.fetch(&data, span.Of(units.Bytes(blocks.From)*size, units.Bytes(blocks.To)*size)); err != nil {
-		return nil, err
+	if from < blocks.To {
+		if err := e.fetch(&data, span.Of(units.Bytes(from)*size, units.Bytes(blocks.To)*size)); err != nil {
+			return nil, err
+		}
 	}
-	return video.Hash(&data, units.Bytes(data.Len()), size)
+	hashes, err := video.Hash(&data, units.Bytes(data.Len()), size)
+	return append(make([]byte, (from-blocks.From)*video.HashSize), hashes...), err
 }

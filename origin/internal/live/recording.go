@@ -1,7 +1,6 @@
 package live
 
 import (
-	"os"
 	"sync"
 	"time"
 
@@ -17,14 +16,14 @@ type recording struct {
 	// mu guards the fields below. It is held while the file is reopened, so only a caller that is about to read the
 	// disk may take it.
 	mu     sync.Mutex
-	file   *os.File // nil while it is closed
+	file   medium // nil while it is closed
 	users  int
-	idle   *time.Timer              // nil until the event has ended
-	reopen func() (*os.File, error) // nil while the file cannot be opened again
+	idle   *time.Timer            // nil until the event has ended
+	reopen func() (medium, error) // nil while the file cannot be opened again
 }
 
 // acquire returns the file, which stays open until release is called.
-func (r *recording) acquire() (file *os.File, release func(), err error) {
+func (r *recording) acquire() (file medium, release func(), err error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.file == nil && r.reopen == nil {
@@ -49,7 +48,7 @@ func (r *recording) release() {
 }
 
 // closeWhenIdle makes the recording close its file when nobody reads it, and reopen it on demand.
-func (r *recording) closeWhenIdle(reopen func() (*os.File, error)) {
+func (r *recording) closeWhenIdle(reopen func() (medium, error)) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.reopen = reopen

@@ -11,6 +11,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 	"unicode"
 	"unicode/utf8"
@@ -20,17 +21,25 @@ import (
 	"patchcast/internal/video"
 	"patchcast/internal/video/units"
 	"patchcast/origin/internal/library"
+	"patchcast/origin/internal/media"
 )
 
 // store is the folder of recordings.
 //
-//	<id>.ts                a finished recording, as it was published
+//	<id>.ts                the newest finished recording of an id
+//	<id>-<date>.ts         an earlier one
 //	.live/format.json
 //	.live/<version>.json   the metadata of an event that is in progress, or that viewers may still be watching
 //	.live/<version>.ts     the recording so far of an event in progress
+//	.live/channels/        see channel.go
 type store struct {
-	root *os.Root // confines every path and symbolic link to the folder
-	lock *disk.Lock
+	root  *os.Root // confines every path and symbolic link to the folder
+	locks []*disk.Lock
+	log   *slog.Logger
+
+	// mu serialises changes to the names of recordings, and guards ended.
+	mu    sync.Mutex
+	ended map[video.Version]metadata
 }
 
 const unfinishedFolder = ".live"
@@ -42,6 +51,8 @@ type metadata struct {
 	ID      string        `json:"id"`
 	Version video.Version `json:"version"`
 	Ended   ending        `json:"ended,omitzero"`
+	// From is where the kept part of a channel begins. It is nil for any other event.
+	From *media.Place `json:"from,omitempty"`
 }
 
 // ending identifies the final file of an ended event, for viewers who are behind and still request the event's version.
@@ -57,25 +68,43 @@ func (meta metadata) hasEnded() bool { return meta.Ended.File != "" }
 func (meta metadata) recording() string { return cmp.Or(meta.Ended.File, meta.path(".ts")) }
 
 func (meta metadata) path(extension string) string {
+	if meta.From != nil {
+		return filepath.Join(channelsFolder, string(meta.Version)+extension)
+	}
 	return filepath.Join(unfinishedFolder, string(meta.Version)+extension)
 }
 
 func openStore(dir string, log *slog.Logger) (*store, error) {
-	lock, err := disk.LockFolder(filepath.Join(dir, unfinishedFolder), storeFormat, log)
+	s := &store{log: log, ended: make(map[video.Version]metadata)}
+	err := s.lock(filepath.Join(dir, unfinishedFolder), storeFormat)
+	if err == nil {
+		err = s.lock(filepath.Join(dir, channelsFolder), channelsFormat)
+	}
+	if err == nil {
+		s.root, err = os.OpenRoot(dir)
+	}
 	if err != nil {
+		s.close()
 		return nil, err
 	}
-	root, err := os.OpenRoot(dir)
-	if err != nil {
-		lock.Release()
-		return nil, err
+	return s, nil
+}
+
+func (s *store) lock(dir string, format disk.Format) error {
+	lock, err := disk.LockFolder(dir, format, s.log)
+	if err == nil {
+		s.locks = append(s.locks, lock)
 	}
-	return &store{root: root, lock: lock}, nil
+	return err
 }
 
 func (s *store) close() {
-	s.root.Close()
-	s.lock.Release()
+	if s.root != nil {
+		s.root.Close()
+	}
+	for _, lock := range s.locks {
+		lock.Release()
+	}
 }
 
 // CheckID returns an error if id is not a valid file name for a recording, or is a name that the library would ignore.
@@ -104,28 +133,41 @@ func (s *store) saveMetadata(meta metadata) error {
 	return disk.WriteJSON(filepath.Join(s.root.Name(), meta.path(".json")), meta)
 }
 
-func (s *store) begin(meta metadata) (*os.File, error) {
-	if err := s.saveMetadata(meta); err != nil {
-		return nil, err
+// begin creates the files of a new event, and frees its id.
+func (s *store) begin(meta metadata) error {
+	s.mu.Lock()
+	err := s.setAside(meta.ID)
+	s.mu.Unlock()
+	if err := cmp.Or(err, s.saveMetadata(meta)); err != nil || meta.From != nil {
+		return err
 	}
-	return s.root.OpenFile(meta.path(".ts"), os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o644)
+	return s.root.WriteFile(meta.path(".ts"), nil, 0o644)
+}
+
+// loadMetadata returns the valid metadata in a folder.
+func (s *store) loadMetadata(folder string) (all []metadata) {
+	names, _ := fs.Glob(s.root.FS(), folder+"/*.json") // Glob fails only for a malformed pattern
+	for _, name := range names {
+		meta, err := disk.ReadJSON[metadata](filepath.Join(s.root.Name(), name))
+		if err == nil && meta.Version.Valid() && CheckID(meta.ID) == nil && (meta.From != nil) == (folder == channelsFolder) {
+			all = append(all, meta)
+		}
+	}
+	return all
 }
 
 // loadEvents returns the metadata of the events to restore. It discards an event whose file is missing, and an ended
 // event that has expired or whose file has changed.
 func (s *store) loadEvents() (events []metadata) {
-	names, _ := fs.Glob(s.root.FS(), unfinishedFolder+"/*.json") // Glob fails only for a malformed pattern
-	for _, name := range names {
-		meta, err := disk.ReadJSON[metadata](filepath.Join(s.root.Name(), name))
-		if err != nil || !meta.Version.Valid() || CheckID(meta.ID) != nil {
-			continue
-		}
+	for _, meta := range s.loadMetadata(unfinishedFolder) {
 		info, err := s.root.Stat(meta.recording())
 		if errors.Is(err, fs.ErrNotExist) || err == nil && meta.hasEnded() && !meta.Ended.isValidFor(info) {
 			s.discard(meta)
 			continue
 		}
-		events = append(events, meta)
+		if events = append(events, meta); meta.hasEnded() {
+			s.ended[meta.Version] = meta
+		}
 	}
 	return events
 }
@@ -136,34 +178,43 @@ func (e ending) isValidFor(recording fs.FileInfo) bool {
 	return isUnchanged && time.Now().Before(e.Until)
 }
 
-// finish renames an event's recording to <id>.ts, and returns the new name. If another file has taken that name
-// meanwhile, the name includes the version.
-func (s *store) finish(meta metadata) (string, error) {
-	id := meta.ID
-	if s.has(id) {
-		id = path.Base(id) + "-" + string(meta.Version)
-	}
-	err := s.root.MkdirAll(filepath.Dir(id), 0o755)
+// finish renames an event's recording to <id>.ts. It also saves where that is, so that a restart before the given time
+// can restore the event.
+func (s *store) finish(meta metadata, until time.Time) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	info, err := s.root.Stat(meta.path(".ts"))
 	if err == nil {
-		err = s.root.Rename(meta.path(".ts"), id+".ts")
+		err = s.setAside(meta.ID) // someone may have put a file there meanwhile
 	}
-	return id + ".ts", err
+	if err == nil {
+		err = s.root.MkdirAll(filepath.Dir(meta.ID), 0o755)
+	}
+	if err == nil {
+		err = s.root.Rename(meta.path(".ts"), meta.ID+".ts")
+	}
+	if err == nil {
+		meta.Ended = ending{File: meta.ID + ".ts", Size: units.Bytes(info.Size()), Modified: info.ModTime(), Until: until}
+		s.noteEnded(meta)
+	}
+	return err
 }
 
-// saveEnding saves where an ended event's recording is, so that a restart before the given time can restore the event.
-func (s *store) saveEnding(meta metadata, file string, until time.Time) (ending, error) {
-	meta.Ended = ending{File: file, Until: until}
-	info, err := s.root.Stat(file)
-	if err != nil {
-		return meta.Ended, err
+// noteEnded records where an ended event's file is. The caller must hold mu.
+func (s *store) noteEnded(meta metadata) {
+	s.ended[meta.Version] = meta
+	if err := s.saveMetadata(meta); err != nil {
+		s.log.Warn("if the origin restarts, those who are still watching this event must start it again",
+			"event", meta.ID, "error", err)
 	}
-	meta.Ended.Size, meta.Ended.Modified = units.Bytes(info.Size()), info.ModTime()
-	return meta.Ended, s.saveMetadata(meta)
 }
 
 // reopen opens the recording of an ended event. It returns daemon.ErrGone if the file was removed or changed, or if the
 // event has expired.
-func (s *store) reopen(end ending) (*os.File, error) {
+func (s *store) reopen(v video.Version) (medium, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	end := s.ended[v].Ended
 	file, err := s.root.Open(end.File)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, daemon.ErrGone
@@ -179,7 +230,13 @@ func (s *store) reopen(end ending) (*os.File, error) {
 
 // discard removes an event's metadata and its unfinished recording. A recording that finish has renamed stays.
 func (s *store) discard(meta metadata) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	delete(s.ended, meta.Version)
 	// Errors are ignored, because the next start retries the removal.
+	if meta.From != nil {
+		_ = s.root.RemoveAll(meta.path(""))
+	}
 	_ = s.root.Remove(meta.path(".ts"))
 	_ = s.root.Remove(meta.path(".json"))
 }

@@ -150,10 +150,9 @@ type receiver struct {
 	sender       netip.AddrPort
 	lastReceived time.Time
 	reassembler  reassembler
-	unverified   []byte // the start of a sender's stream, buffered until it is recognised as MPEG-TS
-	by           *publisher
-	event        *Event // nil until the stream has been recognised
-	number       int    // counts the input's events from 1, for the suffix of their ids
+	unverified   []byte     // the start of a sender's stream, buffered until it is recognised as MPEG-TS
+	by           *publisher // nil until the stream has been recognised
+	number       int        // counts the input's events from 1, for the suffix of their ids
 }
 
 func (r *receiver) run(socket *ipv4.PacketConn) {
@@ -189,8 +188,8 @@ func (r *receiver) handleDatagram(from netip.AddrPort, datagram []byte) {
 	case r.input.Source.IsValid() && from.Addr().Unmap() != r.input.Source:
 		r.logWarning("ignoring a sender", fmt.Errorf("%v is not the input's source", from.Addr()))
 		return
-	case from == r.sender && silence < ReconnectTimeout:
-	case r.event != nil && (silence < sameHostTakeover || silence < takeoverAfter && !isSameHost):
+	case from == r.sender && silence < takeoverAfter:
+	case r.by != nil && from != r.sender && (silence < sameHostTakeover || silence < takeoverAfter && !isSameHost):
 		r.logWarning("ignoring a sender", fmt.Errorf("%v is sending already, and %v is a second", r.sender, from))
 		return
 	default:
@@ -206,33 +205,47 @@ func (r *receiver) handleDatagram(from netip.AddrPort, datagram []byte) {
 }
 
 func (r *receiver) detach() {
-	if r.event != nil {
-		r.event.release(r.by)
+	if r.by != nil {
+		r.by.detach()
 	}
-	r.event, r.unverified = nil, nil
+	r.by, r.unverified = nil, nil
 }
 
 func (r *receiver) record(data []byte) {
-	if r.event == nil {
+	if r.by == nil {
 		data = r.begin(data)
 	}
 	if len(data) == 0 {
 		return
 	}
-	err := r.event.append(r.by, data)
-	if wire.StatusOf(err) == http.StatusRequestEntityTooLarge {
-		r.event.end(func() bool { return true })
+	err := r.by.write(data)
+	// A UDP sender cannot be told that its id is taken, so later events get the ids ID-2, ID-3 and so on.
+	for errors.As(err, new(takenError)) && r.by.needsFreshID && r.number%10_000 != 0 {
+		r.number++
+		r.by.ID = r.id()
+		err = r.by.write(nil)
 	}
-	if err != nil {
-		r.warn.Do(func() { r.recorder.logPublisherError(r.event, err) })
+	switch {
+	case err == nil:
+	case r.by.event == nil:
+		r.logWarning("cannot begin an event", err)
+	default:
+		r.warn.Do(func() { r.by.logDeparture(err) })
 	}
 	if err != nil && wire.StatusOf(err) != http.StatusInsufficientStorage {
 		r.detach()
 	}
 }
 
-// begin buffers data until the stream is recognised as MPEG-TS, then attaches the sender to an event and returns the
-// buffered bytes. A UDP sender cannot be told that its id is taken, so later events get the ids ID-2, ID-3 and so on.
+func (r *receiver) id() string {
+	if r.number > 1 {
+		return fmt.Sprint(r.input.ID, "-", r.number)
+	}
+	return r.input.ID
+}
+
+// begin buffers data until the stream is recognised as MPEG-TS. It then makes the sender a publisher, and returns the
+// buffered bytes.
 func (r *receiver) begin(data []byte) []byte {
 	r.unverified = append(r.unverified, data...)
 	if len(r.unverified) < media.SniffSize {
@@ -243,20 +256,9 @@ func (r *receiver) begin(data []byte) []byte {
 		r.logWarning("ignoring a sender", fmt.Errorf("what %v sends is not an MPEG-TS, plain or in RTP", r.sender))
 		return nil
 	}
-	r.by = &publisher{address: r.sender.String(), disconnect: func() {}}
-	for r.number = max(1, r.number); ; r.number++ {
-		id := r.input.ID
-		if r.number > 1 {
-			id = fmt.Sprint(id, "-", r.number)
-		}
-		e, err := r.recorder.attach(id, r.by)
-		if err == nil {
-			r.event = e
-			return data
-		}
-		if !errors.As(err, new(takenError)) || r.number%10_000 == 0 {
-			r.logWarning("cannot begin an event", err)
-			return nil
-		}
-	}
+	r.number = max(1, r.number)
+	r.by = r.recorder.newPublisher(Source{
+		ID: r.id(), Address: r.sender.String(), Holds: true, Disconnect: func() {}, needsFreshID: true,
+	})
+	return data
 }

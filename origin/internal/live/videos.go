@@ -3,7 +3,6 @@ package live
 import (
 	"context"
 	"io"
-	"os"
 	"time"
 
 	"patchcast/internal/daemon"
@@ -92,7 +91,7 @@ func (s *Recorder) FetchChecked(ctx context.Context, w io.Writer, m video.Manife
 // OpenForStream returns a non-blocking reader of an event's data, for the pacer.
 func (s *Recorder) OpenForStream(m video.Manifest) library.Stream {
 	e := s.Find(m.Version)
-	open := func(int64) (*os.File, func(), error) { return e.file.acquire() }
+	open := func(int64) (io.ReaderAt, func(), error) { return e.file.acquire() }
 	return streamData{ReadAhead: disk.NewReadAhead(open), event: e}
 }
 

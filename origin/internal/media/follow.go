@@ -4,25 +4,34 @@ import (
 	"time"
 
 	"patchcast/internal/video"
+	"patchcast/internal/video/span"
+	"patchcast/internal/video/ts"
 	"patchcast/internal/video/units"
 )
 
+// MaxLength is the play time up to which a Follower can follow a stream.
+const MaxLength = maxDuration
+
 // Follower computes the timing of a live MPEG-TS incrementally, as its bytes arrive.
 type Follower struct {
-	timer   *tsTimer // nil after Finish
-	final   finalState
+	demuxer ts.Demuxer
+	cuts    tsCuts
+	format  formatReader
 	pending []byte
 	offset  units.Bytes // the stream offset of pending
 	inSync  bool
+	from    Place // where the part of the stream that is remembered begins
 	needed  units.Rate
 	recent  []progressSample // samples from the last second
 }
 
-// finalState is what a Follower retains after Finish.
-type finalState struct {
-	length   time.Duration
-	segments video.Segments
-	playable bool
+// Place is the start of a segment, with all that a Follower needs to take a stream up from there.
+type Place struct {
+	Offset  units.Bytes `json:"offset"`
+	Seconds float64     `json:"seconds"`
+	// Segments and Runs are the Forgotten and ForgottenRuns of video.Segments.
+	Segments int `json:"segments"`
+	Runs     int `json:"runs"`
 }
 
 type progressSample struct {
@@ -30,8 +39,13 @@ type progressSample struct {
 	offset units.Bytes
 }
 
-// NewFollower returns a Follower for a new stream.
-func NewFollower() *Follower { return &Follower{timer: new(tsTimer)} }
+// NewFollower returns a Follower that is to be given a stream from a place on. The zero Place is its start.
+func NewFollower(from Place) *Follower {
+	base := units.Seconds(from.Seconds)
+	return &Follower{offset: from.Offset, from: from, cuts: tsCuts{
+		base: base, keyed: base, forgotten: from.Segments, forgottenRuns: from.Runs,
+	}}
+}
 
 // SniffSize is the number of bytes that BeginsAsTS needs from the start of a stream.
 const SniffSize = (tsRun + 1) * tsPacket
@@ -59,14 +73,26 @@ func (f *Follower) Write(p []byte) (int, error) {
 		skip := 1
 		if f.inSync {
 			skip = tsPacket
-			f.timer.add(data[:tsPacket], f.offset, f.offset+tsPacket)
-			f.updateRates()
+			f.add(data[:tsPacket])
 		}
 		data = data[skip:]
 		f.offset += units.Bytes(skip)
 	}
 	f.pending = append(f.pending[:0:0], data...)
 	return len(p), nil
+}
+
+func (f *Follower) add(packet ts.Packet) {
+	chunk, ok := f.demuxer.Add(packet)
+	if !ok {
+		f.cuts.addTable(&f.demuxer, packet, span.Of(f.offset, f.offset+tsPacket))
+		return
+	}
+	f.format.add(&f.demuxer, chunk)
+	if chunk.IsTimed {
+		f.cuts.add(&f.demuxer, chunk, f.offset)
+		f.updateRates()
+	}
 }
 
 // updateRates samples the stream's progress for Rates, at most once for each 100 ms of play time.
@@ -82,22 +108,23 @@ func (f *Follower) updateRates() {
 	}
 	// A viewer who plays from the beginning gets the first second at once. The mean rate so far therefore delivers each
 	// byte a second early.
-	if at > opening {
-		f.needed = max(f.needed, rateOf(f.offset, at))
+	if at-units.Seconds(f.from.Seconds) > opening {
+		f.needed = max(f.needed, f.meanRate())
 	}
+}
+
+func (f *Follower) meanRate() units.Rate {
+	return rateOf(f.offset-f.from.Offset, max(f.Length()-units.Seconds(f.from.Seconds), video.InHand))
 }
 
 // Length returns the play time of the newest frame.
 func (f *Follower) Length() time.Duration {
-	if f.timer == nil {
-		return f.final.length
-	}
-	return min(f.timer.demuxer.Clock.Latest().Duration(), maxDuration)
+	return min(f.cuts.base+f.demuxer.Clock.Latest().Duration(), MaxLength)
 }
 
 // Rates returns the lowest rate that delivers every frame so far in time, and the mean rate over the last second.
 func (f *Follower) Rates() (needed, recent units.Rate) {
-	needed = max(f.needed, rateOf(f.offset, max(f.Length(), video.InHand)))
+	needed = max(f.needed, f.meanRate())
 	if len(f.recent) == 0 {
 		return needed, needed
 	}
@@ -105,16 +132,19 @@ func (f *Follower) Rates() (needed, recent units.Rate) {
 }
 
 // Segments returns the segments found so far. It reports false if there is no point yet from which a player can start.
-func (f *Follower) Segments() (video.Segments, bool) {
-	if f.timer == nil {
-		return f.final.segments, f.final.playable
-	}
-	return f.timer.cuts.segments(), len(f.timer.cuts.list) > 0
-}
+func (f *Follower) Segments() (video.Segments, bool) { return f.cuts.segments(), len(f.cuts.list) > 0 }
 
-// Finish frees the parser's state. Write must not be called afterwards.
-func (f *Follower) Finish() {
-	f.final.length = f.Length()
-	f.final.segments, f.final.playable = f.Segments()
-	f.timer = nil
+// Format describes the picture and the sound as they are now.
+func (f *Follower) Format() Format { return f.format.now(&f.demuxer) }
+
+// From returns where the part of the stream that is remembered begins.
+func (f *Follower) From() Place { return f.from }
+
+// Forget drops what a player that starts at the play time at does not need.
+func (f *Follower) Forget(at time.Duration) {
+	c := &f.cuts
+	if c.forget(at); c.forgotten > f.from.Segments {
+		f.from = Place{Offset: c.list[0].Offset, Seconds: c.list[0].Seconds, Segments: c.forgotten, Runs: c.forgottenRuns}
+		f.needed = f.meanRate()
+	}
 }

@@ -18,7 +18,7 @@ import (
 // starts on the first frame without waiting for that margin. The PCR is therefore only a fallback for when no frame's
 // timestamp can be read, as in a scrambled stream.
 func timeTS(file io.ReaderAt, size, search units.Bytes) (Timing, error) {
-	t := new(tsTimer)
+	t := &tsTimer{cuts: tsCuts{starts: new(starts)}}
 	packets := newTSReader(io.NewSectionReader(file, 0, int64(size)), search)
 	for {
 		packet, end, err := packets.next()

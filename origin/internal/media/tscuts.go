@@ -2,6 +2,7 @@ package media
 
 import (
 	"bytes"
+	"cmp"
 	"slices"
 	"time"
 
@@ -14,14 +15,17 @@ import (
 // tsCuts finds the offsets from which a transport stream can be played. What it has listed never changes, so the
 // playlist of a live event only grows.
 type tsCuts struct {
-	starts starts
-	list   []video.Segment
-	keyed  time.Duration // when the last segment that is not marked Mid began
-	jumped bool          // the stream has had a discontinuity since then
+	starts *starts       // nil for an event
+	base   time.Duration // the play time at which the demuxer's clock began
+	// forgotten and forgottenRuns are those of video.Segments.
+	forgotten, forgottenRuns int
+	list                     []video.Segment
+	keyed                    time.Duration // when the last segment that is not marked Mid began
+	jumped                   bool          // the stream has had a discontinuity since then
 
-	lastPAT, lastLead units.Bytes // the offsets of the latest PAT, and of the latest frame that could begin a segment
-	tables            span.Span[units.Bytes]
-	bare              *units.Bytes // the offset of the first segment that does not begin with a PAT
+	lastPAT, lastLead  units.Bytes // the offsets of the latest PAT, and of the latest frame that could begin a segment
+	tables, lastTables span.Span[units.Bytes]
+	bare               *units.Bytes // the offset of the first segment that does not begin with a PAT
 
 	parameters []byte // the start of the picture's latest parameter set
 	sounds     []video.SoundChange
@@ -48,14 +52,15 @@ func (c *tsCuts) addTable(d *ts.Demuxer, packet ts.Packet, place span.Span[units
 	case !packet.BeginsUnit():
 	case packet.PID() == 0:
 		c.lastPAT = place.From
-	case c.tables.Empty() && d.IsMapTable(packet.PID()) && place.To-c.lastPAT < maxApart:
-		c.tables = span.Of(c.lastPAT, place.To)
+	case d.IsMapTable(packet.PID()) && place.To-c.lastPAT < maxApart:
+		c.lastTables = span.Of(c.lastPAT, place.To)
+		c.tables = cmp.Or(c.tables, c.lastTables)
 	}
 }
 
 // add records the start of a PES packet that has a timestamp.
 func (c *tsCuts) add(d *ts.Demuxer, chunk ts.Chunk, offset units.Bytes) {
-	at := max(0, chunk.At).Duration()
+	at := c.base + max(0, chunk.At).Duration()
 	if chunk.Role == ts.Sound {
 		c.addSound(ts.SniffSound(chunk.Data).SoundFormat, offset)
 	}
@@ -68,7 +73,9 @@ func (c *tsCuts) add(d *ts.Demuxer, chunk ts.Chunk, offset units.Bytes) {
 		if c.lastLead = offset; hasTables {
 			next.Offset = c.lastPAT
 		}
-		c.starts.add(at, next.Offset, isKey)
+		if c.starts != nil {
+			c.starts.add(at, next.Offset, isKey)
+		}
 		since := at - c.keyed
 		isDue := isKey && (len(c.list) == 0 || since >= minSegment || c.jumped) || since >= maxSegment
 		if next.Jump = c.jumped && len(c.list) > 0; isDue && c.push(next) {
@@ -78,7 +85,7 @@ func (c *tsCuts) add(d *ts.Demuxer, chunk ts.Chunk, offset units.Bytes) {
 			return
 		}
 	}
-	if len(c.list) == 0 && d.PID(ts.Picture) == 0 && at > video.InHand { // the sound need not wait for a picture
+	if len(c.list) == 0 && d.PID(ts.Picture) == 0 && at > video.InHand && c.base == 0 { // the sound need not wait for a picture
 		c.push(video.Segment{PID: next.PID})
 	}
 	if n := len(c.list); n > 0 && next.Seconds-c.list[n-1].Seconds >= midAfter.Seconds() {
@@ -128,9 +135,31 @@ func (c *tsCuts) addSound(format ts.SoundFormat, offset units.Bytes) {
 	c.lastSound = format
 }
 
+// forget drops the segments before the one from which a player reaches the play time at.
+func (c *tsCuts) forget(at time.Duration) {
+	segments := c.segments()
+	first := segments.At(at)
+	if first == 0 {
+		return
+	}
+	for n := 1; n <= first; n++ {
+		if segments.BeginsRun(n) {
+			c.forgottenRuns++
+		}
+	}
+	c.list, c.forgotten = c.list[first:], c.forgotten+first
+	for len(c.sounds) > 1 && c.sounds[1].Offset <= c.list[0].Offset {
+		c.sounds = c.sounds[1:]
+	}
+	if c.tables.From < c.list[0].Offset {
+		c.tables = c.lastTables
+	}
+}
+
 // segments returns the segments so far. If none was found, the whole file is one segment.
 func (c *tsCuts) segments() video.Segments {
 	segments := video.Segments{List: slices.Clip(c.list), Sounds: slices.Clip(c.sounds)}
+	segments.Forgotten, segments.ForgottenRuns = c.forgotten, c.forgottenRuns
 	if c.bare != nil {
 		segments.TablesFrom, segments.TablesTo, segments.TablesFor = c.tables.From, c.tables.To, *c.bare
 	}

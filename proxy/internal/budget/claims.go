@@ -2,6 +2,7 @@ package budget
 
 import (
 	"fmt"
+	"math"
 	"slices"
 	"time"
 
@@ -43,6 +44,7 @@ type Claim struct {
 	made         time.Time
 	madeAtEdge   units.Bytes
 	need         units.Rate // the rate that the viewer needs now
+	room         units.Rate // what the claims of better standing left of the link, when its capacity was last known
 	waitingSince time.Time  // zero unless the player has run out lately
 	lastWaited   time.Time
 }
@@ -54,7 +56,7 @@ func (l *Link) Claim(v Viewer) (*Claim, error) {
 	defer l.mu.Unlock()
 	now := time.Now()
 	v.Speed = max(1, v.Speed)
-	c := &Claim{link: l, Viewer: v, until: v.Video.Size, made: now}
+	c := &Claim{link: l, Viewer: v, until: v.Video.Size, made: now, room: math.MaxInt64}
 	if c.isLive() {
 		c.madeAtEdge = c.edge()
 	}
@@ -147,9 +149,7 @@ func (c *Claim) edge() units.Bytes {
 }
 
 // meanRate returns the video's mean rate on the wire.
-func (c *Claim) meanRate() units.Rate {
-	return OnTheWire(max(1, min(c.Video.Rate, units.Rate(8*float64(c.Video.Known())/c.Video.Seconds))))
-}
+func (c *Claim) meanRate() units.Rate { return OnTheWire(c.Video.MeanRate()) }
 
 // needAt returns the rate that the link must carry for what is played at t. That is averaged over the time that a
 // reserve evens out.
@@ -178,7 +178,7 @@ func (l *Link) admits(c *Claim, now time.Time) bool {
 			continue
 		}
 		for _, other := range l.claims {
-			if other.isLive() || !c.isLive() {
+			if (other.isLive() || !c.isLive()) && !l.replaces(c.Video, other.Video) {
 				load += other.needAt(t)
 			}
 		}

@@ -8,6 +8,8 @@
 //   - Whose fetches go first (standing.go, fetch.go). Each viewer has a [Claim], which knows when each byte is played.
 //     A viewer for whom there is no room waits, and is never thrown out.
 //
+// It also chooses among the renditions of a video (renditions.go).
+//
 // The link's capacity is not remembered. While fetches are behind, it is whatever arrives.
 package budget
 
@@ -54,8 +56,11 @@ type Link struct {
 	firstWaiting int       // the best standing of a viewer who has been waiting for a while, or math.MaxInt
 	// shortSince is when the link became short, and zero if it has not been short for recoveryTime.
 	shortSince, lastShort time.Time
-	refused, stopped      int64
-	turnedAway            []turnedAway
+	// pressedSince is since when fetches have been behind on a congested link, with no break of over InHand.
+	pressedSince, lastPressed time.Time
+	choices                   map[string]*choice // by the id of the full picture
+	refused, stopped          int64
+	turnedAway                []turnedAway
 }
 
 const (
@@ -77,7 +82,7 @@ func OnTheWire(r units.Rate) units.Rate { return scale(r, 1+headerShare) }
 // New returns a link with no claims. It measures and controls nothing until Run is called.
 func New(config Config) *Link {
 	l := &Link{config: config, logRefusal: rate.Sometimes{Interval: 10 * time.Second}, fetches: make(map[*fetch]bool)}
-	l.firstWaiting = math.MaxInt
+	l.firstWaiting, l.choices = math.MaxInt, make(map[string]*choice)
 	l.notices.Store(new(map[video.Version]string))
 	l.fetcher = upstream.NewFetcher(upstream.FetcherConfig{
 		Source:    config.Origin,
@@ -111,6 +116,7 @@ func (l *Link) control(totals receive.Totals, roundTrips upstream.RoundTrips, no
 	isCongested := l.meter.IsCongested(roundTrips) || l.IsCapped() && l.meter.IsFlowing()
 	l.chooseGroups(isFlooded, isCongested, now)
 	l.report(isFlooded || l.meter.IsShort(), now)
+	l.notePressure(len(l.lag.behind) > 0 && (isFlooded || isCongested || l.meter.IsShort()), now)
 }
 
 // capacity returns what the link carries, or zero if that is unknown. The caller must hold mu.

@@ -56,6 +56,9 @@ func (l *Link) rank(now time.Time) {
 		ahead := min(schedule.MaxInHand+2*video.InHand, c.due(c.Video.Known()-c.Video.BlockSize, now).Sub(now))
 		c.need = max(c.needAt(now), c.needAt(now.Add(max(0, ahead))))
 		fits := capacity == 0 || c.need <= spare
+		if capacity > 0 {
+			c.room = spare
+		}
 		if fits {
 			spare -= c.need
 			c.standing = i

@@ -5,6 +5,7 @@ import (
 	"sync"
 	"time"
 
+	"patchcast/internal/schedule/wait"
 	"patchcast/internal/video"
 )
 
@@ -71,6 +72,14 @@ func (c *Cache) startFollowing(m video.Manifest) *followedEvent {
 	ctx, stop := context.WithCancel(c.open)
 	f := &followedEvent{edge: video.NewEdge(), stop: stop, segmentsLock: make(chan struct{}, 1)}
 	hold := c.Hold(m)
+	if m.Channel {
+		c.events.following.Go(func() {
+			for wait.For(ctx, time.Second) {
+				has, _ := f.edge.Now()
+				c.disk.Forget(m, has.Kept)
+			}
+		})
+	}
 	c.events.following.Go(func() {
 		defer hold.Release()
 		c.origin.Follow(ctx, m, f.edge)
@@ -108,12 +117,11 @@ func (c *Cache) liveSegments(ctx context.Context, m video.Manifest) (video.Segme
 		return video.Segments{}, ctx.Err()
 	}
 	if time.Since(f.segmentsFetched) > ttl {
-		more, err := c.origin.Segments(ctx, m, len(f.segments.List))
+		more, err := c.origin.Segments(ctx, m, f.segments.Count())
 		if err != nil {
 			return more, viewersError(err)
 		}
-		more.List = append(f.segments.List, more.List...)
-		f.segments, f.segmentsFetched = more, time.Now()
+		f.segments, f.segmentsFetched = f.segments.Extend(more), time.Now()
 	}
 	return f.segments, nil
 }

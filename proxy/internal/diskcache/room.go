@@ -159,6 +159,13 @@ func (f *Folder) Sweep() {
 	}
 }
 
+// Forget drops the runs of a channel that lie before an offset.
+func (f *Folder) Forget(m video.Manifest, before units.Bytes) {
+	if part := span.Of(0, chunkStart(m, before)); f.FirstHole(m.Version, part) != part {
+		f.Drop(m, part)
+	}
+}
+
 // Hold tells the folder where one viewer of a video is. The blocks ahead of a viewer are the last to be evicted.
 type Hold struct {
 	folder *Folder

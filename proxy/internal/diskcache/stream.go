@@ -1,6 +1,7 @@
 package diskcache
 
 import (
+	"io"
 	"maps"
 	"os"
 	"sync"
@@ -84,7 +85,7 @@ func (r *StreamReader) open(from units.Bytes) (file *disk.ReadAhead, isNew bool)
 	if r.runs == nil || len(r.runs) == maxOpenRuns {
 		return nil, false
 	}
-	file = disk.NewReadAhead(func(int64) (*os.File, func(), error) {
+	file = disk.NewReadAhead(func(int64) (io.ReaderAt, func(), error) {
 		file, err := os.Open(r.folder.runPath(r.video, from))
 		return file, func() { file.Close() }, err
 	})

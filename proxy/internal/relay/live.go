@@ -50,9 +50,7 @@ func Live(config Config, lan *send.Merger) *Relay {
 		request.Live = true
 		return request
 	}
-	m := config.Video
-	mean := min(m.Rate, units.Rate(8*float64(m.Recorded)/m.Seconds))
-	heard := budget.Multicasts{IsLive: true, Rate: func(time.Time) units.Rate { return mean }}
+	heard := budget.Multicasts{IsLive: true, Rate: func(time.Time) units.Rate { return config.Video.MeanRate() }}
 	s.Relay = newRelay(config, w, receive.Config{}, heard, nil)
 	s.schedule = s
 	return s.Relay

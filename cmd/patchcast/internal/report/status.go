@@ -175,15 +175,25 @@ func (s Origin) Print(w io.Writer) error {
 
 func printEvents(w io.Writer, events []wire.Event) {
 	if len(events) > 0 {
-		fmt.Fprint(w, "\nEVENT\tLENGTH\tRECORDED\tSTATE\n")
+		fmt.Fprint(w, "\nEVENT\tLENGTH\tRECORDED\tRECEIVING\tSTATE\n")
 	}
 	for _, e := range events {
 		state := "waits for its publisher"
 		if e.Publisher != "" {
 			state = "live from " + e.Publisher
 		}
-		state = cli.Printable(cmp.Or(e.Problem, state))
-		fmt.Fprintf(w, "%s\t%s\t%v\t%s\n", cli.Printable(e.ID), formatSeconds(e.Seconds), e.Recorded, state)
+		if len(e.Standbys) > 0 {
+			state += ", with " + strings.Join(e.Standbys, " and ") + " standing by"
+		}
+		format := fmt.Sprintf("%s %dx%d, %s, %v, keyframes %.1f s apart",
+			cmp.Or(e.Picture, "no picture"), e.Width, e.Height, cmp.Or(e.Sound, "no sound"), e.Rate, e.KeyInterval)
+		fmt.Fprintf(w, "%s\t%s\t%v\t%s\t%s\n", cli.Printable(e.ID), formatSeconds(e.Seconds), e.Recorded,
+			cli.Printable(format), cli.Printable(cmp.Or(e.Problem, state)))
+	}
+	for _, e := range events {
+		for _, warning := range e.Warnings {
+			fmt.Fprintf(w, "%s: %s\n", cli.Printable(e.ID), cli.Printable(warning))
+		}
 	}
 }
 

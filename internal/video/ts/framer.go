@@ -1,19 +1,17 @@
-package normalise
-
-import "patchcast/internal/video/ts"
+package ts
 
 // strides are the packet sizes in use: plain, with a time code before the packet, and with parity after it.
-var strides = [...]int{ts.PacketSize, 192, 204}
+var strides = [...]int{PacketSize, 192, 204}
 
-// framer splits bytes into packets, and skips any that belong to none.
-type framer struct {
+// Framer splits bytes into packets, and skips any that belong to none.
+type Framer struct {
 	rest   []byte
 	stride int // of the last packet
 }
 
-// split calls add for each packet that data completes. A packet is whole only if a sync byte follows it, so the last
+// Split calls add for each packet that data completes. A packet is whole only if a sync byte follows it, so the last
 // one waits for more data, unless isLast is set.
-func (f *framer) split(data []byte, isLast bool, add func(ts.Packet)) {
+func (f *Framer) Split(data []byte, isLast bool, add func(Packet)) {
 	const longest = 204
 	if len(f.rest) > 0 {
 		// Copy only as much as it takes to get past the bytes that are left over.
@@ -30,23 +28,23 @@ func (f *framer) split(data []byte, isLast bool, add func(ts.Packet)) {
 }
 
 // scan calls add for each packet in data, and returns the bytes that it cannot judge yet.
-func (f *framer) scan(data []byte, isLast bool, add func(ts.Packet)) []byte {
-	for len(data) > strides[len(strides)-1] || isLast && len(data) >= ts.PacketSize {
+func (f *Framer) scan(data []byte, isLast bool, add func(Packet)) []byte {
+	for len(data) > strides[len(strides)-1] || isLast && len(data) >= PacketSize {
 		if !f.isPacket(data) {
 			data = data[1:]
 			continue
 		}
-		add(data[:ts.PacketSize])
+		add(data[:PacketSize])
 		data = data[min(f.stride, len(data)):]
 	}
 	return data
 }
 
-func (f *framer) isPacket(data []byte) bool {
-	if data[0] != ts.SyncByte {
+func (f *Framer) isPacket(data []byte) bool {
+	if data[0] != SyncByte {
 		return false
 	}
-	isFollowed := func(stride int) bool { return len(data) <= stride || data[stride] == ts.SyncByte }
+	isFollowed := func(stride int) bool { return len(data) <= stride || data[stride] == SyncByte }
 	if f.stride > 0 && isFollowed(f.stride) {
 		return true
 	}
