@@ -104,6 +104,8 @@ def experiment(options: Options, work: Path) -> None:
                 audience = workload.Audience(seed, options.log, set(log.sites), log.seconds, log.viewers)
             else:
                 audience = workload.draw(options, seed, [site.name for site in network.sites if not site.idle], options.out / f"requests-{seed}.csv")
+            if not measured:
+                runs.announce(options, audience)
             for scheme, cache in runs.settings(options):
                 measured.append(runs.Trial(network, videos, audience, scheme, cache, fault).measure())
                 results.show(measured)

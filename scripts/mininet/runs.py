@@ -2,6 +2,7 @@
 
 import math
 import signal
+import sys
 import time
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -25,6 +26,13 @@ GROUP_EXPONENT = 0.8  # in the paper's dynamic scheme, a multicast to n proxies 
 
 def settings(options: Options) -> list[tuple[str, float]]:
     return [(PLAIN, 0.0)] + [(scheme, cache) for scheme in options.schemes for cache in options.cache]
+
+
+def announce(o: Options, audience: Audience) -> None:
+    """Say how long the experiment will take at least."""
+    count = len(settings(o)) * o.repeat
+    each = audience.seconds + (warmup.interval(audience, o.length) if o.warm_up else o.length)
+    print(f"There are {count} runs, which take at least {math.ceil(count * each / 60)} min.", file=sys.stderr)
 
 
 @dataclass

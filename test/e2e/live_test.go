@@ -21,12 +21,14 @@ import (
 	"patchcast/internal/video/units"
 )
 
+const publishToken = "on-the-air-now"
+
 // studio is an origin that accepts live events.
 type studio struct {
 	*daemon
-	host   *host
-	record string
-	args   []string
+	host            *host
+	library, record string
+	args            []string
 }
 
 func newStudio(t *testing.T, record string, args ...string) *studio {
@@ -34,14 +36,14 @@ func newStudio(t *testing.T, record string, args ...string) *studio {
 }
 
 func newStudioOn(t *testing.T, h *host, record string, args ...string) *studio {
-	s := &studio{host: h, record: record}
-	s.args = slices.Concat(args, []string{"--record", record, "--publish-token-file", write(t, "publisher", "onair"), "--state", t.TempDir()})
-	s.daemon = s.host.origin(t.TempDir(), s.args...)
+	s := &studio{host: h, library: t.TempDir(), record: record}
+	s.args = slices.Concat(args, []string{"--record", record, "--publish-token-file", write(t, "publisher", publishToken), "--state", t.TempDir()})
+	s.daemon = s.host.origin(s.library, s.args...)
 	return s
 }
 
 func (s *studio) publishURL(id string) string {
-	return strings.Replace(s.url(), "//", "//encoder:onair@", 1) + "/v1/live/" + id
+	return strings.Replace(s.url(), "//", "//encoder:"+publishToken+"@", 1) + "/v1/live/" + id
 }
 
 // varying generates a video whose bit rate varies by a factor of about ten, and returns its path.
@@ -83,6 +85,12 @@ func (g *growth) Write(p []byte) (int, error) {
 	g.data = append(g.data, p...)
 	g.lengths, g.times = append(g.lengths, len(g.data)), append(g.times, time.Now())
 	return len(p), nil
+}
+
+func (g *growth) length() int {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return len(g.data)
 }
 
 func (g *growth) timeOf(offset int) time.Time {

@@ -4,6 +4,7 @@ package e2e
 
 import (
 	"encoding/json"
+	"math"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -92,6 +93,31 @@ func TestAnExperimentWithAGraphAndALogCanBeRepeated(t *testing.T) {
 		t.Errorf("%+v, and with a link that fails %+v", first, again)
 	}
 	read(t, filepath.Join(out, "earlier-1", "results.json"))
+}
+
+func TestAWarmedUpExperimentMeasuresOneRoundBesideNginx(t *testing.T) {
+	suite.FullOnly(t)
+	t.Parallel()
+	need(t, "nginx")
+	out := t.TempDir()
+	flags := "--sites 2 --videos 3 --length 6 --bitrate 0.5 --viewers 40 --demand 120 --schemes nginx,merge --cache 0 --out " + out
+	if code, said := experiment(t, strings.Fields(flags)...); code != 0 {
+		t.Fatal(said)
+	}
+	var rows []struct {
+		Scheme    string
+		Intact    int
+		Span      float64 `json:"span_seconds"`
+		WarmUp    float64 `json:"warm_up_seconds"`
+		Measured  float64 `json:"measured_bytes"`
+		Predicted float64 `json:"predicted_bytes"`
+	}
+	check(t, json.Unmarshal(read(t, filepath.Join(out, "results.json")), &rows))
+	for _, r := range rows {
+		if off := r.Measured/r.Predicted - 1; len(rows) != 3 || r.Intact < 38 || r.Span != rows[0].Span || r.WarmUp < 19 || math.Abs(off) > 0.15 {
+			t.Errorf("%+v", r)
+		}
+	}
 }
 
 func TestAnExperimentRefusesWhatDoesNotFitItsGraph(t *testing.T) {

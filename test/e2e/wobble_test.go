@@ -120,7 +120,7 @@ func TestLinksWithNoQueueCarryThoseWhoFit(t *testing.T) {
 // startEvent starts both daemons, and returns a function that publishes the event "talk" for the given time.
 func (p *path) startEvent(t *testing.T, library, scheme string) (publish func(time.Duration, units.Rate) (wait func())) {
 	need(t, "ffmpeg")
-	p.origin = p.originHost.origin(library, "--scheme", scheme, "--record", t.TempDir(), "--publish-token-file", write(t, "publisher", "onair"))
+	p.origin = p.originHost.origin(library, "--scheme", scheme, "--record", t.TempDir(), "--publish-token-file", write(t, "publisher", publishToken))
 	p.proxy = p.host.proxy(p.origin.at(p.originAddr), "--cache-size", "0")
 	return func(length time.Duration, rate units.Rate) func() {
 		url := (&studio{daemon: p.origin}).publishURL("talk")

@@ -128,7 +128,12 @@ func handshake(session *gortmplib.ServerConn) (err error) {
 	return session.AcceptConn()
 }
 
-func read(session *gortmplib.ServerConn) (_ message.Message, err error) {
+// messageReader is a session, once its handshake is done.
+type messageReader interface {
+	Read() (message.Message, error)
+}
+
+func read(session messageReader) (_ message.Message, err error) {
 	defer recoverInto(&err)
 	return session.Read()
 }

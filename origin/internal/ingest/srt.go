@@ -27,9 +27,7 @@ func CheckPassphrase(token string) error {
 
 // ListenSRT opens a listener for ServeSRT.
 func ListenSRT(address string) (srt.Listener, error) {
-	config := srt.DefaultConfig()
-	config.MinVersion = 0x010300 // the first with stream ids; hardware encoders are seldom updated
-	return srt.Listen("srt", address, config)
+	return srt.Listen("srt", address, srt.DefaultConfig())
 }
 
 // ServeSRT takes events at srt://ADDR?streamid=ID&passphrase=TOKEN until ctx ends, and closes the listener. A caller
