@@ -98,7 +98,7 @@ def experiment(options: Options, work: Path) -> None:
             runs.prompt(network, options, videos)
             return
         record.begin(options, REPOSITORY)
-        measured = []
+        measured: list[results.Measured] = []
         for seed in range(options.seed, options.seed + options.repeat):
             if log and options.log:
                 audience = workload.Audience(seed, options.log, set(log.sites), log.seconds, log.viewers)

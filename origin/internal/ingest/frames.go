@@ -2,7 +2,6 @@ package ingest
 
 import (
 	"errors"
-	"io"
 	"net/http"
 	"reflect"
 	"slices"
@@ -56,7 +55,7 @@ func errCodec(problem string) error {
 		"%s: by RTMP, send H.264 or HEVC, and AAC or MP3. In ffmpeg that is -c:v libx264 -c:a aac", problem)
 }
 
-// decode reports false for a message that has no frame. It returns io.EOF when the encoder says that it has stopped.
+// decode reports false for a message that has no frame.
 func (d *decoder) decode(m message.Message) (f frame, ok bool, err error) {
 	switch m := m.(type) {
 	case *message.Video:
@@ -95,10 +94,6 @@ func (d *decoder) decode(m message.Message) (f frame, ok bool, err error) {
 	case *message.AudioExMultitrack:
 		if m.TrackID == 0 {
 			return d.decode(m.Wrapped)
-		}
-	case *message.CommandAMF0:
-		if m.Name == "deleteStream" {
-			return f, false, io.EOF
 		}
 	}
 	return f, false, nil

@@ -185,8 +185,13 @@ func printEvents(w io.Writer, events []wire.Event) {
 		if len(e.Standbys) > 0 {
 			state += ", with " + strings.Join(e.Standbys, " and ") + " standing by"
 		}
-		format := fmt.Sprintf("%s %dx%d, %s, %v, keyframes %.1f s apart",
-			cmp.Or(e.Picture, "no picture"), e.Width, e.Height, cmp.Or(e.Sound, "no sound"), e.Rate, e.KeyInterval)
+		format := cmp.Or(e.Sound, "no sound")
+		if e.Picture != "" {
+			format = fmt.Sprintf("%s %dx%d, %s, keyframes %.1f s apart", e.Picture, e.Width, e.Height, format, e.KeyInterval)
+		}
+		if e.Rate > 0 {
+			format += ", " + e.Rate.String()
+		}
 		fmt.Fprintf(w, "%s\t%s\t%v\t%s\t%s\n", cli.Printable(e.ID), formatSeconds(e.Seconds), e.Recorded,
 			cli.Printable(format), cli.Printable(cmp.Or(e.Problem, state)))
 	}
