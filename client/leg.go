@@ -18,6 +18,7 @@ import (
 type leg struct {
 	video     video.Manifest
 	full      video.Version // of the full picture, once the site has said; only watchChoice uses it
+	edge      *video.Edge   // nil for a stored video
 	source    *source
 	playback  *receive.Playback
 	stop      context.CancelFunc
@@ -28,6 +29,15 @@ type leg struct {
 func (l *leg) close() error {
 	defer l.stop()
 	return l.playback.Close()
+}
+
+// hasEnded reports whether the leg is of an event that is over.
+func (l *leg) hasEnded() bool {
+	if l.edge == nil {
+		return false
+	}
+	extent, _ := l.edge.Now()
+	return extent.End > 0
 }
 
 // openLeg starts to receive. The caller sets the video, the start position and the request time in config, and openLeg
@@ -71,7 +81,7 @@ func (c *Client) openLeg(ctx context.Context, config receive.PlaybackConfig, opt
 		config.Upstream.OnDemand, config.Upstream.MayAskParity = false, nil
 		config.Upstream.Width = link.bands
 	}
-	l.source = c.newSource(link)
+	l.edge, l.source = config.Edge, c.newSource(link)
 	config.Source, config.Upstream.Heard = l.source, l.source.countMulticast
 
 	l.playback, err = receive.Play(ctx, config)

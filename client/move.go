@@ -59,7 +59,9 @@ func (v *Viewing) watchChoice() {
 func (v *Viewing) isMove(l *leg, choice wire.Renditions) bool {
 	m := choice.Video()
 	isSameVideo := choice.Index(l.video.Version) >= 0 || choice.List[0].Version == l.full
-	if isSameVideo {
+	if choice.List[0].Live && choice.Index(l.video.Version) < 0 && l.hasEnded() {
+		return false // the renditions of an event do not become recordings at the very same time
+	} else if isSameVideo {
 		l.full = choice.List[0].Version
 	}
 	return isSameVideo && m.Version != l.video.Version && (m.Live || m.CleanTS)
@@ -85,7 +87,8 @@ func (v *Viewing) replace(old *leg, offset units.Bytes, cause error) (*leg, erro
 		return current, err
 	}
 	defer close(old.replaced)
-	_ = old.close() // its file is a temporary one, which was only read
+	old.playback.Stop(errMoved) // whoever asks meanwhile must not think that the viewing is over
+	_ = old.close()             // its file is a temporary one, which was only read
 	next, err := v.openNext(old, offset, cause)
 
 	v.mu.Lock()

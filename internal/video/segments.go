@@ -81,6 +81,9 @@ func (s Segments) Count() int { return s.Forgotten + len(s.List) }
 
 // Extend returns s followed by more, which is a later state of the same event after s.Count segments.
 func (s Segments) Extend(more Segments) Segments {
+	if more.Forgotten < s.Forgotten { // an origin that has restarted offers more of a channel, for a moment
+		more.Forgotten, more.ForgottenRuns = s.Forgotten, s.ForgottenRuns
+	}
 	more.List = append(s.After(more.Forgotten).List, more.List...)
 	return more
 }

@@ -36,7 +36,9 @@ function followVideo() {
     supervisor.start();
   }
   // A viewer finishes an earlier event first, unless it has stopped coming.
-  const isOver = video.ended || supervisor.isUnplayable || (about.live && performance.now() - supervisor.movedAt > 1000);
+  const isAtEnd = supervisor.place === null || supervisor.place > about.seconds - 5;
+  const hasStopped = about.live && performance.now() - supervisor.movedAt > (isAtEnd ? 1000 : 30e3);
+  const isOver = video.ended || supervisor.isUnplayable || hasStopped;
   if (about.next && isOver) renditions.goToNext();
 }
 

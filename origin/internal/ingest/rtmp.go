@@ -138,10 +138,12 @@ func read(session messageReader) (_ message.Message, err error) {
 	return session.Read()
 }
 
+var errMalformed = errors.New("the stream is malformed")
+
 // recoverInto turns a panic of the library into an error. As in net/http, one peer must not end the process.
 func recoverInto(err *error) {
 	if cause := recover(); cause != nil {
-		*err = fmt.Errorf("the stream is malformed: %v", cause)
+		*err = fmt.Errorf("%w: %v", errMalformed, cause)
 	}
 }
 

@@ -39,8 +39,10 @@ func ServeSRT(ctx context.Context, listener srt.Listener, config Config) error {
 	defer connections.Wait()
 	defer listener.Close()
 	for {
-		request, err := listener.Accept2()
-		if err != nil {
+		request, err := nextRequest(listener)
+		if errors.Is(err, errMalformed) {
+			continue // it has not answered the cookie, so its address means nothing
+		} else if err != nil {
 			return fmt.Errorf("--srt: %w", err)
 		}
 		conn, src, err := s.acceptSRT(request)
@@ -58,8 +60,15 @@ func ServeSRT(ctx context.Context, listener srt.Listener, config Config) error {
 	}
 }
 
+// nextRequest waits for a caller. The library panics at some handshakes that are cut short.
+func nextRequest(listener srt.Listener) (_ srt.ConnRequest, err error) {
+	defer recoverInto(&err)
+	return listener.Accept2()
+}
+
 // acceptSRT answers a request. The caller must release the slot of one that is accepted.
 func (s server) acceptSRT(request srt.ConnRequest) (conn srt.Conn, src live.Source, err error) {
+	defer recoverInto(&err)
 	src = live.Source{ID: resourceOf(request.StreamId()), Address: hostOf(request.RemoteAddr()), Holds: true}
 	src.Disconnect = func() { go conn.Close() }
 	// Only a caller that knows the passphrase can have wrapped its key with it.

@@ -49,11 +49,13 @@ func ParseChannel(text string) (id string, keeps time.Duration, err error) {
 	return id, keeps, CheckID(id)
 }
 
-// channel is what only a channel has. Only the goroutine that calls forget may use passed.
+// channel is what only a channel has. Only the goroutine that calls forget may use passed and isUnsaved.
 type channel struct {
 	keeps  time.Duration
 	files  *disk.Rolling
 	passed []media.Place // the places at which the offer has begun, from the oldest whose bytes are kept
+	// isUnsaved says that the metadata on the disk names a place whose bytes have gone.
+	isUnsaved bool
 }
 
 // loadChannels returns the metadata of the channels to restore, and discards that of any other.
@@ -62,6 +64,12 @@ func (s *store) loadChannels(wanted map[string]time.Duration) (channels []metada
 	// If an id has two, the one that has come further was about to end.
 	slices.SortFunc(all, func(a, b metadata) int { return cmp.Compare(a.From.Offset, b.From.Offset) })
 	for _, meta := range all {
+		if starts, _ := s.partsIn(meta.path("")); len(starts) > 0 && starts[0] > int64(meta.From.Offset) {
+			// Going on from there would put other bytes at offsets that proxies know.
+			s.log.Warn("a channel could not save how far it had come, so it begins anew", "event", meta.ID)
+			s.discard(meta)
+			continue
+		}
 		if wanted[meta.ID] > 0 && !slices.ContainsFunc(channels, func(other metadata) bool { return other.ID == meta.ID }) {
 			channels = append(channels, meta)
 			continue
@@ -129,8 +137,6 @@ func (s *store) partsIn(folder string) (starts []int64, err error) {
 // forget drops what a channel need no longer keep, if it had gone on for the time extra.
 func (s *Recorder) forget(e *Event, extra time.Duration) {
 	c := e.channel
-	e.writeMu.Lock() // a new file is named by the offset at which it begins
-	defer e.writeMu.Unlock()
 	e.mu.Lock()
 	aired := e.segmentsBefore(e.aired).List
 	offeredFrom := min(e.follower.Length()+extra-c.keeps, units.Seconds(aired[len(aired)-1].Seconds))
@@ -144,12 +150,16 @@ func (s *Recorder) forget(e *Event, extra time.Duration) {
 	kept := e.kept
 	e.mu.Unlock()
 
+	e.writeMu.Lock() // a new file is named by the offset at which it begins
 	forgotten, err := c.files.Forget(int64(kept))
-	if len(forgotten) > 0 {
+	e.writeMu.Unlock()
+	if len(forgotten) > 0 || c.isUnsaved {
 		meta := e.meta
 		meta.From = &c.passed[0]
-		err = errors.Join(err, s.store.saveMetadata(meta))
+		failed := s.store.saveMetadata(meta)
+		c.isUnsaved, err = failed != nil, errors.Join(err, failed)
 	}
+	// The files go even if the metadata could not be saved, since the disk may be full.
 	for _, part := range forgotten {
 		err = errors.Join(err, s.store.root.Remove(e.partPath(part.From)))
 	}

@@ -83,8 +83,8 @@ func (p *publisher) copyFrom(ctx context.Context, body io.Reader) error {
 		n, err := body.Read(buffer[buffered:])
 		buffered += n
 		whole := buffered - buffered%tsPacket
-		if errors.Is(err, io.EOF) && !p.Holds {
-			whole = buffered
+		if errors.Is(err, io.EOF) && !p.Holds && p.isAlone() {
+			whole = buffered // the event ends here, so no later packet is put out of step
 		}
 		if whole > 0 {
 			if err := p.write(buffer[:whole]); err != nil {
@@ -101,6 +101,16 @@ func (p *publisher) copyFrom(ctx context.Context, body io.Reader) error {
 			return fmt.Errorf("the stream did not end cleanly: %w", err)
 		}
 	}
+}
+
+// isAlone reports whether no other publisher would go on with the event.
+func (p *publisher) isAlone() bool {
+	if p.event == nil {
+		return true
+	}
+	p.event.mu.Lock()
+	defer p.event.mu.Unlock()
+	return len(p.event.publishers) == 1 && p.event.channel == nil
 }
 
 // newRateLimiter returns a token bucket, counted in bytes, that allows MaxRate with a burst of one second.
