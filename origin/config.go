@@ -46,7 +46,7 @@ type Config struct {
 
 	// Record is the folder in which live events are recorded. Default: live events are disabled.
 	Record       string
-	PublishToken string // the token that an encoder must present to publish an event
+	PublishToken string // the token with which to publish an event, or to pin or withdraw a video
 	// Live lists the events that arrive by UDP, one per line, as ID=udp://ADDR:PORT.
 	Live string
 	// RTMP and SRT are the addresses at which encoders may publish by those protocols. Default: none.
@@ -108,9 +108,9 @@ func (c *Config) complete() error {
 	if c.Grain < 0 || c.Replan < 0 || c.HalfLife < 0 {
 		return errors.New("--grain, --replan and --half-life cannot be negative")
 	}
-	if c.Record == "" && cmp.Or(c.PublishToken, c.Live, c.RTMP, c.SRT, c.Channels) != "" {
+	if c.Record == "" && cmp.Or(c.Live, c.RTMP, c.SRT, c.Channels) != "" {
 		return errors.New(
-			"--publish-token-file, --live, --rtmp, --srt and --channel need --record, the folder in which events are kept")
+			"--live, --rtmp, --srt and --channel need --record, the folder in which events are kept")
 	}
 	if err := c.checkPublishToken(c.PublishToken); err != nil {
 		return err

@@ -36,6 +36,7 @@ type cycles struct {
 type cycleKey struct {
 	version video.Version
 	proxy   string
+	isFill  bool // see wire.LeaseRequest.Fill
 }
 
 type cycle struct {
@@ -56,8 +57,8 @@ func (cs *cycles) lastThreshold(v video.Version) time.Duration {
 // admit adds a proxy to a cycle of the video, which it opens if none is near enough.
 func (cs *cycles) admit(r *http.Request, m video.Manifest, request wire.LeaseRequest) (daemon.Grant, error) {
 	prefix := request.SuffixFrom(m)
-	key := cycleKey{version: m.Version}
-	if cs.scheme == allocation.Unicast || !cs.planner.SharesCycles(m, request.Prefix) && !cs.planner.isFixed {
+	key := cycleKey{version: m.Version, isFill: request.Fill}
+	if cs.scheme == allocation.Unicast || !request.Fill && !cs.planner.SharesCycles(m, request.Prefix) && !cs.planner.isFixed {
 		key.proxy = request.Proxy
 	}
 	path, noPath := cs.sender.PathTo(r)
@@ -101,7 +102,7 @@ func (cs *cycles) findOrOpen(key cycleKey, m video.Manifest, request wire.LeaseR
 	}
 	c := &cycle{key: key}
 	var threshold time.Duration
-	if !request.Resume || request.From == 0 {
+	if !request.Fill && (!request.Resume || request.From == 0) {
 		cs.mu.Unlock()
 		threshold, c.cold = cs.planner.threshold(m, request)
 		cs.mu.Lock()
@@ -161,7 +162,11 @@ func (c *cycle) trim() {
 func (cs *cycles) start(c *cycle, prefix units.Bytes) error {
 	m := c.Video
 	cs.log.Debug("a cycle opens", "video", m.ID, "prefix", m.Rate.Time(prefix), "threshold", c.Threshold)
-	suffix := c.Margins.Joining(c.Suffix(prefix), time.Now())
+	suffix := c.Suffix(prefix)
+	if c.key.isFill {
+		suffix = c.Relaying() // the sites that are yet to join may hold less than this one
+	}
+	suffix = c.Margins.Joining(suffix, time.Now())
 	if cs.scheme != allocation.Unicast && !suffix.Packets.Empty() {
 		if err := cs.multicast(c, suffix); err != nil {
 			return err

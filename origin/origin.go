@@ -4,7 +4,8 @@
 // video's cycles (cycles.go). A proxy that has a viewer asks to join the video's cycle. The origin multicasts the
 // suffix from the moment that the first proxy's prefix runs out. Proxies fetch everything else as HTTP byte ranges.
 //
-// Encoders publish live events to the origin (internal/live, internal/ingest). sources.go merges those with the stored videos.
+// Encoders publish live events to the origin (internal/live, internal/ingest). sources.go merges those with the stored
+// videos. The operator pins and withdraws videos (commands.go, orders.go, pins.go).
 package origin
 
 import (
@@ -67,6 +68,10 @@ func Serve(ctx context.Context, listener net.Listener, config Config) error {
 	if err != nil {
 		return fmt.Errorf("--state: %w", err)
 	}
+	o.orders, err = openOrderBook(o.sources.library.StateDir(), o.followOrders)
+	if err != nil {
+		return fmt.Errorf("--state: %w", err)
+	}
 	o.wire()
 	return o.run(ctx, listener.Addr())
 }
@@ -80,6 +85,7 @@ type origin struct {
 	encoders    encoders
 	fixedPlan   *control.FixedPlan // nil unless the operator has given one
 	planner     *planner
+	orders      *orderBook
 	meter       *meter
 	sites       *sites
 	cycles      *cycles
@@ -98,15 +104,17 @@ func (o *origin) wire() {
 	}
 	o.meter = &meter{model: config.model(), sent: o.sent, since: time.Now()}
 	o.sites = &sites{
-		scheme:  config.Scheme,
-		isFixed: planner.isFixed,
-		catalog: o.sources.Catalog,
-		sender:  sender,
-		channel: channel,
-		loop:    planner.Loop,
-		meter:   o.meter,
-		log:     config.Log,
-		byName:  make(map[string]*site),
+		scheme:    config.Scheme,
+		isFixed:   planner.isFixed,
+		catalog:   o.sources.Catalog,
+		orders:    o.orders.all,
+		ordersTag: o.ordersTag,
+		sender:    sender,
+		channel:   channel,
+		loop:      planner.Loop,
+		meter:     o.meter,
+		log:       config.Log,
+		byName:    make(map[string]*site),
 	}
 	o.cycles = &cycles{
 		scheme:     config.Scheme,
@@ -129,7 +137,7 @@ func (o *origin) run(ctx context.Context, addr net.Addr) error {
 	o.addRoutes()
 	tasks, running := errgroup.WithContext(ctx)
 	ready := sync.OnceFunc(func() {
-		if err := o.fixedPlan.CheckLibrary(o.sources.Catalog().Stored()); err != nil {
+		if err := o.fixedPlan.CheckLibrary(o.sources.everything().Stored()); err != nil {
 			tasks.Go(func() error { return wire.BadSetting(fmt.Errorf("--plan: %w", err)) })
 			return
 		}
@@ -147,7 +155,7 @@ func (o *origin) run(ctx context.Context, addr net.Addr) error {
 			return nil
 		})
 		tasks.Go(func() error {
-			o.sites.forgetSilent(running)
+			o.sites.watchSilence(running)
 			return nil
 		})
 	})

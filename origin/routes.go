@@ -19,6 +19,11 @@ func (o *origin) addRoutes() {
 	o.server.Handle("POST /v1/reports", daemon.Exchange(daemon.MaxReport, o.sites.report))
 	o.server.HandleFor(daemon.Anyone, "PUT /v1/live/{id...}", o.publish)
 	o.server.HandleFor(daemon.Anyone, "POST /v1/live/{id...}", o.publish)
+	o.server.HandleFor(daemon.Anyone, "POST /v1/commands", o.forPublisher(daemon.Exchange(daemon.MaxSmall, o.command)))
+	o.server.Handle("POST /v1/orders", daemon.Exchange(daemon.MaxReport, o.exchangeOrders))
+	o.server.HandleLinks("data")
+	o.server.HandleFor(daemon.Link, "GET /watch/{id...}", o.followLink)
+	o.server.SetOrdersTag(o.ordersTag)
 	o.sender.HandleProbes(o.server)
 	monitor.Handle(o.server, o.status, o.videos)
 	o.server.AddProbes(
@@ -76,7 +81,7 @@ func (o *origin) publish(w http.ResponseWriter, r *http.Request) error {
 // too. That is no CSRF risk, because no browser is given this token.
 func (o *origin) authorizeAndRecord(w http.ResponseWriter, r *http.Request) error {
 	switch token := o.server.Secrets().PublishToken; {
-	case token == "":
+	case token == "" || o.sources.recorder == nil:
 		return daemon.Challenge("nobody may publish here: give the origin --record and --publish-token-file")
 	case daemon.HasToken(r, token, true):
 		return o.sources.recorder.Publish(w, r, r.PathValue("id"))

@@ -1,10 +1,12 @@
 package origin
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
 	"maps"
 	"net/http"
+	"net/netip"
 	"slices"
 	"sync"
 	"time"
@@ -19,8 +21,9 @@ import (
 	"patchcast/multicast"
 )
 
-// silentAfter is how long a proxy may go without reporting before the origin forgets it.
-const silentAfter = 5 * wire.ReportInterval
+// A proxy that has not reported for silentAfter is left out of the plan. The operator is told that it is away, until it
+// is forgotten after forgottenAfter.
+const silentAfter, forgottenAfter = 5 * wire.ReportInterval, 24 * time.Hour
 
 const (
 	maxSites    = 2000
@@ -29,25 +32,31 @@ const (
 
 // sites tracks the proxies that report to the origin.
 type sites struct {
-	scheme  allocation.Scheme
-	isFixed bool // see wire.Directions.Fixed
-	catalog func() *video.Catalog
-	sender  *send.Sender
-	channel *send.Group // the group that every proxy must join; nil unless the scheme is baseline
-	loop    *control.Loop
-	meter   *meter
-	log     *slog.Logger
+	scheme    allocation.Scheme
+	isFixed   bool // see wire.Directions.Fixed
+	catalog   func() *video.Catalog
+	orders    func() wire.Orders
+	ordersTag func() string
+	sender    *send.Sender
+	channel   *send.Group // the group that every proxy must join; nil unless the scheme is baseline
+	loop      *control.Loop
+	meter     *meter
+	log       *slog.Logger
 
 	mu     sync.Mutex // guards byName and the sites in it
 	byName map[string]*site
 }
 
 type site struct {
+	name     string
+	isSilent bool
 	cache    string
 	capacity units.Bytes
 	reported time.Time
 	activity wire.Activity
-	misfit   string // why the operator's plan does not fit
+	entrance *wire.Entrance // nil for an older proxy
+	source   netip.Addr     // from which it reports
+	misfit   string         // why the operator's plan does not fit
 
 	path   multicast.Path
 	detach func() // detaches the site's path from the channel
@@ -59,13 +68,20 @@ func (ss *sites) report(r *http.Request, report wire.Report) (wire.Directions, e
 		return wire.Directions{}, wire.Errorf(http.StatusBadRequest,
 			"a report needs a proxy's name, of %d bytes at most, and its capacity", daemon.MaxName)
 	}
+	if report.Entrance != nil {
+		if err := report.Entrance.Validate(); err != nil {
+			return wire.Directions{}, wire.Errorf(http.StatusBadRequest, "%v", err)
+		}
+	}
 	catalog := ss.catalog()
 	directions := wire.Directions{
 		Scheme:  ss.scheme,
 		Catalog: catalog.Tag(),
 		Events:  catalog.Events(),
 		Fixed:   ss.isFixed,
+		Orders:  ss.ordersTag(),
 	}
+	pins := plannedPins(placePins(ss.orders().PinsAt(report.Proxy), catalog, report.Capacity))
 	var path multicast.Path
 	if ss.channel != nil {
 		// Without a multicast path the proxy gets no channel. The error is logged when the proxy asks for a suffix.
@@ -82,8 +98,10 @@ func (ss *sites) report(r *http.Request, report wire.Report) (wire.Directions, e
 	s.capacity = report.Capacity
 	s.reported = time.Now()
 	s.activity = report.Activity
+	s.entrance = cmp.Or(report.Entrance, s.entrance)
+	s.source, _ = netip.ParseAddr(daemon.Caller(r))
 	if report.Catalog == directions.Catalog {
-		directions.Plan, directions.ListAll = ss.loop.Report(s.reported, report)
+		directions.Plan, directions.ListAll = ss.loop.Report(s.reported, report, pins...)
 	}
 	var misfit string
 	if err := ss.loop.Misfit(report.Proxy); err != nil {
@@ -110,7 +128,7 @@ func isWellFormed(report wire.Report) bool {
 
 // find returns the site that sent report, and registers it if it is new. The caller must hold mu.
 func (ss *sites) find(report wire.Report) (*site, error) {
-	if s := ss.byName[report.Proxy]; s != nil {
+	if s := ss.byName[report.Proxy]; s != nil && !s.isSilent {
 		if s.cache != report.Cache {
 			return nil, wire.Errorf(
 				http.StatusConflict,
@@ -121,16 +139,19 @@ func (ss *sites) find(report wire.Report) (*site, error) {
 		return s, nil
 	}
 	if len(ss.byName) >= maxSites {
+		maps.DeleteFunc(ss.byName, func(_ string, s *site) bool { return s.isSilent })
+	}
+	if len(ss.byName) >= maxSites {
 		return nil, wire.Fullf("the origin is full, at %d proxies", maxSites)
 	}
-	s := &site{cache: report.Cache, activity: report.Activity, detach: func() {}}
+	s := &site{name: report.Proxy, cache: report.Cache, activity: report.Activity, detach: func() {}}
 	ss.byName[report.Proxy] = s
 	ss.log.Info("a proxy has come", "proxy", report.Proxy, "capacity", report.Capacity)
 	return s, nil
 }
 
-// forgetSilent periodically removes the proxies that have stopped reporting, until ctx ends.
-func (ss *sites) forgetSilent(ctx context.Context) {
+// watchSilence periodically notes the proxies that have stopped reporting, until ctx ends.
+func (ss *sites) watchSilence(ctx context.Context) {
 	ticker := time.NewTicker(wire.ReportInterval)
 	defer ticker.Stop()
 	for {
@@ -141,9 +162,12 @@ func (ss *sites) forgetSilent(ctx context.Context) {
 		}
 		ss.mu.Lock()
 		for name, s := range ss.byName {
-			if time.Since(s.reported) > silentAfter {
-				s.detach()
+			switch silence := time.Since(s.reported); {
+			case silence > forgottenAfter:
 				delete(ss.byName, name)
+			case silence > silentAfter && !s.isSilent:
+				s.detach()
+				s.isSilent = true
 				ss.loop.Gone(name)
 				ss.log.Warn("a proxy has gone silent", "proxy", name)
 			}
@@ -152,19 +176,37 @@ func (ss *sites) forgetSilent(ctx context.Context) {
 	}
 }
 
-func (ss *sites) status() []wire.SiteStatus {
+// known returns a copy of each site, sorted by name. It includes those that are silent.
+func (ss *sites) known() (list []site) {
 	ss.mu.Lock()
 	defer ss.mu.Unlock()
-	list := []wire.SiteStatus{}
 	for _, name := range slices.Sorted(maps.Keys(ss.byName)) {
-		s := ss.byName[name]
-		list = append(list, wire.SiteStatus{
-			Name:        name,
-			Capacity:    s.capacity,
-			Silent:      wire.SecondsOf(time.Since(s.reported)),
-			Activity:    s.activity,
-			PlanProblem: s.misfit,
-		})
+		list = append(list, *ss.byName[name])
+	}
+	return list
+}
+
+func (ss *sites) status() []wire.SiteStatus {
+	list := []wire.SiteStatus{}
+	for _, s := range ss.known() {
+		if !s.isSilent {
+			list = append(list, wire.SiteStatus{
+				Name:        s.name,
+				Capacity:    s.capacity,
+				Silent:      wire.SecondsOf(time.Since(s.reported)),
+				Activity:    s.activity,
+				PlanProblem: s.misfit,
+			})
+		}
+	}
+	return list
+}
+
+func (ss *sites) away() (list []wire.AwaySite) {
+	for _, s := range ss.known() {
+		if s.isSilent {
+			list = append(list, wire.AwaySite{Name: s.name, Silent: wire.SecondsOf(time.Since(s.reported))})
+		}
 	}
 	return list
 }

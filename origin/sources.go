@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"path/filepath"
 	"slices"
 	"sync"
@@ -32,8 +33,11 @@ type sources struct {
 	recordings *library.Library // nil without --record, as is recorder
 	recorder   *live.Recorder
 
-	mu     sync.Mutex // serialises updates of stored
-	stored atomic.Pointer[video.Catalog]
+	stored  atomic.Pointer[video.Catalog]
+	offered atomic.Pointer[video.Catalog] // stored, less what is withdrawn
+
+	mu       sync.Mutex // serialises updates of the catalogs, and guards onChange
+	onChange func()     // nil until the folders have been indexed
 }
 
 // openSources opens the sources. The catalog stays empty until run has indexed the folders.
@@ -54,6 +58,7 @@ func openSources(config Config, air func(video.Version, span.Span[video.Block], 
 	}
 	s := &sources{library: videos}
 	s.stored.Store(video.NewCatalog(nil))
+	s.offered.Store(s.stored.Load())
 	if config.Record == "" {
 		return s, nil
 	}
@@ -115,12 +120,30 @@ func (s *sources) run(ctx context.Context, onChange func()) error {
 				indexed[l] = true
 				if len(indexed) == len(s.libraries()) {
 					s.stored.Store(s.merged())
-					onChange()
+					s.onChange = onChange
+					s.offer(s.offered.Load().Withdrawn())
 				}
 			})
 		})
 	}
 	return tasks.Wait()
+}
+
+// withdraw replaces the ids that are not offered.
+func (s *sources) withdraw(ids video.Withdrawn) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if !maps.Equal(ids, s.offered.Load().Withdrawn()) {
+		s.offer(ids)
+	}
+}
+
+// The caller of offer must hold mu.
+func (s *sources) offer(withdrawn video.Withdrawn) {
+	s.offered.Store(s.stored.Load().Without(withdrawn))
+	if s.onChange != nil {
+		s.onChange()
+	}
 }
 
 // merged returns one catalog of the library and the recordings. If two videos have the same id, a present video wins
@@ -145,34 +168,33 @@ func (s *sources) merged() *video.Catalog {
 
 // isTaken reports whether a video that cannot be a recording has an id.
 func (s *sources) isTaken(id string) bool {
-	stored := s.stored.Load()
-	if !stored.Has(id) {
-		return false
-	}
-	m, _ := stored.Find(id)
-	return s.library.Catalog().Has(id) || m.MediaType != video.MPEGTS
+	m, ok := s.stored.Load().StoredVideo(id)
+	return ok && (s.library.Catalog().Has(id) || m.MediaType != video.MPEGTS)
 }
 
 // isIndexed reports whether there is no need to wait for a recording to be offered.
 func (s *sources) isIndexed(id string, size units.Bytes) bool {
-	return hasVideo(s.stored.Load(), id, size) || s.isTaken(id)
+	offered := s.offered.Load()
+	return hasVideo(offered, id, size) || offered.Withdrawn().Has(id) && hasVideo(s.stored.Load(), id, size) || s.isTaken(id)
 }
 
 func hasVideo(stored *video.Catalog, id string, size units.Bytes) bool {
-	if !stored.Has(id) {
-		return false
-	}
-	m, _ := stored.Find(id)
-	return m.Size == size
+	m, ok := stored.StoredVideo(id)
+	return ok && m.Size == size
 }
 
 // Catalog implements daemon.Videos.
-func (s *sources) Catalog() *video.Catalog {
+func (s *sources) Catalog() *video.Catalog { return s.withEvents(&s.offered) }
+
+// everything is Catalog with what is withdrawn.
+func (s *sources) everything() *video.Catalog { return s.withEvents(&s.stored) }
+
+func (s *sources) withEvents(catalog *atomic.Pointer[video.Catalog]) *video.Catalog {
 	if s.recorder == nil {
-		return s.stored.Load()
+		return catalog.Load()
 	}
 	events := s.recorder.Manifests() // read first: an event gives up its id only after the stored catalog has it
-	stored := s.stored.Load()
+	stored := catalog.Load()
 	for i, event := range events {
 		// The id refers to a stored video as soon as that is the event's own recording, or is in the library.
 		isStored := hasVideo(stored, event.ID, event.Recorded) || s.library.Catalog().Has(event.ID)

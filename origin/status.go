@@ -17,6 +17,7 @@ func (o *origin) status() wire.OriginStatus {
 	s.Sent = o.sent()
 	s.Unreached = o.server.Unreached()
 	s.Library = o.sources.library.Problems()
+	s.OrderStatus, s.Away = o.orderStatus(o.orders.all()), o.sites.away()
 	s.Events = []wire.Event{}
 	if o.sources.recorder != nil {
 		s.Events = o.sources.recorder.Status()

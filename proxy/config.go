@@ -51,6 +51,10 @@ type Config struct {
 	// comma-separated list of addresses and ranges.
 	FrontEnds string
 
+	// Serves lists the viewers whom the origin's links send here, as comma-separated addresses and ranges. Default: the
+	// proxy's own subnets. URL is where they are sent. Default: the listener's address.
+	Serves, URL string
+
 	// FrameAncestors is a comma-separated list of the sites that may embed the watch pages in a frame.
 	FrameAncestors string
 

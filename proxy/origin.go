@@ -34,7 +34,7 @@ type originLink struct {
 	up      bool
 }
 
-func newOriginLink(config Config, server *daemon.Server) (*originLink, error) {
+func newOriginLink(config Config, server *daemon.Server, withdraw func(video.Withdrawn)) (*originLink, error) {
 	daemons, err := config.originDaemons()
 	if err != nil {
 		return nil, err
@@ -45,6 +45,7 @@ func newOriginLink(config Config, server *daemon.Server) (*originLink, error) {
 		MulticastReceived: receiver.Received,
 		Viewers:           server.Viewers,
 		Watched:           server.Leased,
+		Withdraw:          withdraw,
 		Log:               config.Log,
 	})
 	if err != nil {

@@ -21,6 +21,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"patchcast/internal/daemon"
+	"patchcast/internal/schedule/wait"
 	"patchcast/internal/send"
 	"patchcast/internal/video"
 	"patchcast/internal/video/units"
@@ -46,7 +47,12 @@ func Serve(ctx context.Context, listener net.Listener, config Config) error {
 	if err != nil {
 		return wire.BadSetting(err)
 	}
-	origin, err := newOriginLink(config, server)
+	entrance, err := config.entrance(server.Addr())
+	if err != nil {
+		return wire.BadSetting(err)
+	}
+	var store *cache.Cache // it needs the link, and is opened before the link has any orders
+	origin, err := newOriginLink(config, server, func(ids video.Withdrawn) { store.SetWithdrawn(ids) })
 	if err != nil {
 		return wire.BadSetting(err)
 	}
@@ -57,7 +63,7 @@ func Serve(ctx context.Context, listener net.Listener, config Config) error {
 	}
 	defer origin.origins.Close()
 
-	store, err := cache.Open(cache.Config{
+	store, err = cache.Open(cache.Config{
 		Dir:      config.Cache,
 		Size:     units.Bytes(config.CacheBytes),
 		Memory:   units.Bytes(config.MemoryBytes),
@@ -90,6 +96,7 @@ func Serve(ctx context.Context, listener net.Listener, config Config) error {
 		sender: sender,
 
 		frameAncestors: frameAncestors,
+		entrance:       entrance,
 	}
 	return p.run(ctx, listener.Addr())
 }
@@ -106,6 +113,7 @@ type proxy struct {
 	admission *admission.Admission
 
 	frameAncestors []string
+	entrance       wire.Entrance
 }
 
 func (p *proxy) run(ctx context.Context, addr net.Addr) error {
@@ -131,6 +139,8 @@ func (p *proxy) run(ctx context.Context, addr net.Addr) error {
 		filler:     p.filler,
 		demand:     p.demand,
 		activity:   p.activity,
+		server:     p.server,
+		entrance:   p.entrance,
 		log:        p.config.Log,
 	}
 	ready := sync.OnceFunc(func() {
@@ -147,6 +157,17 @@ func (p *proxy) run(ctx context.Context, addr net.Addr) error {
 	tasks.Go(func() error { return reporter.run(running, ready) })
 	tasks.Go(func() error {
 		p.filler.Run(running)
+		return nil
+	})
+	tasks.Go(func() error {
+		p.filler.StreamPins(running, p.streamPin)
+		return nil
+	})
+	tasks.Go(func() error {
+		for wait.For(running, wire.ReportInterval/2) {
+			p.server.EndWithdrawn(p.cache.Catalog())
+			p.cache.DropWithdrawn()
+		}
 		return nil
 	})
 	tasks.Go(func() error {
@@ -192,4 +213,25 @@ func (p *proxy) relayConfig(m video.Manifest) relay.Config {
 		FetchTime: p.origin.budget.FetchTime,
 		Log:       p.config.Log,
 	}
+}
+
+// streamPin takes a pinned video from the stream that the sites share, if the origin has one. The filler makes up for
+// any failure, and logs its own.
+func (p *proxy) streamPin(ctx context.Context, m video.Manifest) {
+	config := p.relayConfig(m)
+	plain := config.Origin.Request
+	config.Origin.Request = func() wire.LeaseRequest {
+		request := plain()
+		request.Fill = true
+		return request
+	}
+	lease, err := p.origin.Lease(ctx, m, config.Origin.Request())
+	if err != nil {
+		return
+	}
+	if lease.Stream == nil {
+		lease.Release()
+		return
+	}
+	_ = relay.Fill(ctx, config, lease)
 }

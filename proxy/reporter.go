@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"time"
 
+	"patchcast/internal/daemon"
 	"patchcast/internal/video"
 	"patchcast/internal/video/units"
 	"patchcast/internal/wire"
@@ -25,6 +26,8 @@ type reporter struct {
 	filler     *cache.Filler
 	demand     *demand
 	activity   func() wire.Activity
+	server     *daemon.Server
+	entrance   wire.Entrance // as it was last sent
 	log        *slog.Logger
 
 	session        originSession
@@ -128,6 +131,9 @@ func (r *reporter) report(ctx context.Context) error {
 		r.session = originSession{Selection: r.origin.origins.Selection(), library: r.cache.Catalog()}
 	}
 	directions, err := r.exchange(ctx)
+	if err == nil {
+		r.origin.origins.FollowOrders(ctx, r.session.Selection, directions.Orders)
+	}
 	if err == nil && directions.Catalog != r.session.catalogTag {
 		directions, err = r.renewCatalog(ctx, directions.Catalog)
 	}
@@ -158,12 +164,12 @@ func (r *reporter) report(ctx context.Context) error {
 func (r *reporter) hasSwitched() bool { return r.origin.origins.Selection() != r.session.Selection }
 
 func (r *reporter) refreshEvents() {
-	r.cache.SetCatalog(r.cache.Catalog().WithEvents(r.origin.origins.Events()))
+	r.cache.SetEvents(r.origin.origins.Events())
 }
 
 // follow passes plan to the [cache.Filler], which protects and fills its prefixes. A standby origin knows little of
-// the demand, and may lack videos. So a standby's plan is used only if the primary has never sent one, and then only to
-// fill free space: it shrinks no prefix.
+// the demand, and may lack videos. So a standby's plan is used only if the primary has never sent one or if it has pins,
+// and then only to fill free space: it shrinks no prefix.
 func (r *reporter) follow(plan wire.Plan) error {
 	prefixes, err := plan.Prefixes.ByVersion(r.session.library)
 	if err != nil {
@@ -174,7 +180,7 @@ func (r *reporter) follow(plan wire.Plan) error {
 	switch {
 	case !r.session.IsStandby:
 		r.hasPrimaryPlan = true
-	case r.hasPrimaryPlan:
+	case r.hasPrimaryPlan && len(plan.Pins) == 0:
 		return nil
 	default:
 		held, total := r.cache.Prefixes(), units.Bytes(1)
@@ -186,7 +192,7 @@ func (r *reporter) follow(plan wire.Plan) error {
 			prefixes[version] = max(prefixes[version], units.Bytes(share*float64(n)))
 		}
 	}
-	r.filler.Follow(prefixes, plan.Lazy)
+	r.filler.Follow(prefixes, plan.Pins, plan.Lazy)
 	return nil
 }
 
@@ -206,7 +212,7 @@ func (r *reporter) renewCatalog(ctx context.Context, tag string) (wire.Direction
 				"standby", r.session.Daemon.URL(), "videos", len(missing), "first", missing[0])
 		}
 	}
-	r.cache.SetCatalog(offered.WithEvents(r.cache.Catalog().Events()))
+	r.cache.SetLibrary(offered)
 	return r.exchange(ctx)
 }
 
@@ -229,6 +235,10 @@ func (r *reporter) exchange(ctx context.Context) (wire.Directions, error) {
 		report.HeldAll = held.List(r.session.library)
 	} else {
 		report.Held = changes(r.session.reportedHeld, held)
+	}
+	if secret := r.server.Secrets().LinkSecret(); report.HeldAll != nil || secret != r.entrance.Secret {
+		r.entrance.Secret, r.entrance.Addresses = secret, ownAddresses(r.server.Addr().Addr())
+		report.Entrance = &r.entrance
 	}
 
 	directions, err := r.session.Daemon.Report(ctx, report)

@@ -44,7 +44,7 @@ func (p *proxy) addRoutes() *watch.Site {
 		}
 		return daemon.Reply(w, renditions)
 	})
-	p.server.HandleLinks()
+	p.server.HandleLinks("play")
 	p.server.HandleLeases(videos, p.admitClient, p.demand.mark)
 	p.server.Handle("POST /v1/versions/{version}/recheck/{n}", p.recheck)
 	p.sender.HandleProbes(p.server)

@@ -22,7 +22,7 @@ type command struct {
 	Listen           string     `default:"127.0.0.1:8400" placeholder:"ADDR" help:"The HTTP address (${default}). Multicast uses the same port number, or 8000 more below 1024."`
 	FallbackRate     units.Rate `placeholder:"RATE" help:"The rate of a video that neither the origin nor ffprobe can time. Default: skip it."`
 	Record           string     `placeholder:"DIR" help:"Where live events are kept. Without it there are none."`
-	PublishTokenFile string     `placeholder:"FILE" help:"The token with which an encoder may publish an event."`
+	PublishTokenFile string     `placeholder:"FILE" help:"The token with which an encoder may publish an event, and the operator may pin and withdraw."`
 	RTMP             string     `name:"rtmp" placeholder:"ADDR" help:"Take events at rtmp://ADDR/live/ID?token=TOKEN, or by rtmps with --tls-cert. The usual address is :1935."`
 	SRT              string     `name:"srt" placeholder:"ADDR" help:"Take events at srt://ADDR?streamid=ID&passphrase=TOKEN."`
 	Channel          []string   `sep:"none" placeholder:"ID=DUR" help:"That id is an event that never ends, and keeps its last DUR. May be repeated."`

@@ -21,6 +21,10 @@ type commands struct {
 	Predict  predictCommand  `cmd:"" help:"Say how many bytes an origin sends for a log of requests, with heads and headers."`
 	Status   statusCommand   `cmd:"" help:"Show the essentials of a running daemon."`
 	Link     linkCommand     `cmd:"" help:"Make a URL that plays one video for some time, with no token."`
+	Pin      pinCommand      `cmd:"" help:"Have the sites hold all of a video."`
+	Unpin    unpinCommand    `cmd:"" help:"Leave a pinned video to the plan again."`
+	Withdraw withdrawCommand `cmd:"" help:"End a video's viewings, and have no daemon list, serve or hold it."`
+	Restore  restoreCommand  `cmd:"" help:"Offer a withdrawn video again."`
 	Doctor   doctorCommand   `cmd:"" help:"Test the path from a daemon to this host, and say why multicast does not arrive."`
 	Figures  figuresCommand  `cmd:"" help:"Draw the paper's evaluation."`
 }

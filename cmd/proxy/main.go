@@ -23,6 +23,8 @@ type command struct {
 	Listen          string        `default:"127.0.0.1:8401" placeholder:"ADDR" help:"The HTTP address (${default}). Multicast uses the same port number, or 8000 more below 1024."`
 	Name            string        `placeholder:"NAME" help:"The site's name. Default: kept in the cache folder, made from the host name."`
 	NoAnnounce      bool          `help:"Do not announce the proxy on the LAN. Clients then need --proxy."`
+	Serves          string        `placeholder:"CIDR,..." help:"The viewers whom the origin's links send here. Default: those in the proxy's own subnets."`
+	URL             string        `name:"url" placeholder:"URL" help:"Where the origin's links send them. Default: from --listen."`
 	Memory          units.Bytes   `default:"256MiB" placeholder:"SIZE" help:"The block cache in memory (${default}). 0 turns it off."`
 	SpoolSize       units.Bytes   `default:"1GiB" placeholder:"SIZE" help:"More room in the folder, for whatever passes through the site (${default})."`
 	WatchTokenFile  string        `placeholder:"FILE" help:"A second token, for those who may watch but not see the page, the status or the metrics."`
@@ -107,6 +109,8 @@ func (c *command) config(s cli.Started[proxy.Secrets]) proxy.Config {
 		Token:             s.Secrets.Token,
 		WatchToken:        s.Secrets.WatchToken,
 		SpoolBytes:        new(int64(c.SpoolSize)),
+		Serves:            c.Serves,
+		URL:               c.URL,
 		FrameAncestors:    c.FrameAncestors,
 		Open:              c.Open,
 		TLS:               s.TLS,

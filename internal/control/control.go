@@ -12,6 +12,7 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"encoding/hex"
+	"fmt"
 	"maps"
 	"slices"
 	"sync"
@@ -74,8 +75,10 @@ type site struct {
 	heldKnown    bool
 	plan         []units.Bytes          // replaced as a whole, never modified in place
 	departedPlan map[string]units.Bytes // by ID, the planned prefixes of videos that left the library
-	tag          string                 // empty until the plan has been fitted to the current table
-	misfit       error                  // why the operator's plan does not fit this proxy
+	pins         []wire.PlannedPin
+	pinned       []units.Bytes // plan, with room made for the pins; the proxy gets this
+	tag          string        // empty until the plan has been fitted to the current table
+	misfit       error         // why the operator's plan does not fit this proxy
 }
 
 // New returns a Loop with no videos and no proxies.
@@ -86,8 +89,9 @@ func New(config Config) *Loop {
 }
 
 // Report records a proxy's report. It returns the proxy's plan, or nil if the proxy already has it. listAll asks the
-// proxy to list all the prefixes that it holds in its next report.
-func (l *Loop) Report(now time.Time, report wire.Report) (plan *wire.Plan, listAll bool) {
+// proxy to list all the prefixes that it holds in its next report. The pins, which must fit the proxy, outrank the
+// plan.
+func (l *Loop) Report(now time.Time, report wire.Report, pins ...wire.PlannedPin) (plan *wire.Plan, listAll bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	s := l.sites[report.Proxy]
@@ -103,6 +107,10 @@ func (l *Loop) Report(now time.Time, report wire.Report) (plan *wire.Plan, listA
 	if s.tag == "" || s.capacity != report.Capacity {
 		s.capacity = report.Capacity
 		l.refit(s)
+	}
+	if !slices.Equal(pins, s.pins) {
+		s.pins = pins
+		l.assign(s, s.plan)
 	}
 	l.addReport(s, report)
 
@@ -122,7 +130,8 @@ func (l *Loop) Report(now time.Time, report wire.Report) (plan *wire.Plan, listA
 		}
 	}
 	if report.Plan != s.tag {
-		plan = &wire.Plan{Number: l.number, Tag: s.tag, Prefixes: s.plan[:l.listed], Lazy: l.config.Fixed == nil}
+		plan = &wire.Plan{Number: l.number, Tag: s.tag, Prefixes: s.pinned[:l.listed], Lazy: l.config.Fixed == nil}
+		plan.Pins = s.pins
 	}
 	return plan, !s.heldKnown
 }
@@ -168,6 +177,23 @@ func (l *Loop) Misfit(name string) error {
 		return s.misfit
 	}
 	return nil
+}
+
+// Sites returns the names of the proxies that report, or have done so.
+func (l *Loop) Sites() []string {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return slices.Collect(maps.Keys(l.sites))
+}
+
+// Held returns how much of the start of a video the named proxy held when it last reported.
+func (l *Loop) Held(name string, v video.Version) units.Bytes {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if i, isListed := l.table.indexOf[v]; isListed && l.sites[name] != nil {
+		return l.sites[name].held[i]
+	}
+	return 0
 }
 
 // Number returns the number of the current plan.
@@ -229,8 +255,12 @@ func (l *Loop) assign(s *site, plan []units.Bytes) {
 	if l.config.Fixed != nil {
 		content = append(content, "fixed"...) // so that a proxy learns when only wire.Plan.Lazy has changed
 	}
-	for _, n := range plan {
+	s.pinned = l.withPins(s, plan)
+	for _, n := range s.pinned {
 		content = binary.AppendUvarint(content, uint64(n))
+	}
+	for _, pin := range s.pins {
+		content = fmt.Append(content, pin)
 	}
 	sum := sha256.Sum256(content)
 	s.plan, s.tag = plan, hex.EncodeToString(sum[:16])

@@ -72,3 +72,18 @@ func level(videos []video.Manifest, plan, limits []units.Bytes, free units.Bytes
 		}
 	}
 }
+
+// withPins returns a plan in which each pinned video of s is whole. The other prefixes shrink in proportion if they
+// must. The caller must hold mu.
+func (l *Loop) withPins(s *site, plan []units.Bytes) []units.Bytes {
+	if len(s.pins) == 0 {
+		return plan
+	}
+	pinned, limits := make([]units.Bytes, len(plan)), slices.Clone(plan)
+	for _, pin := range s.pins {
+		if i, isListed := l.table.indexOf[pin.Version]; isListed {
+			pinned[i], limits[i] = l.table.videos[i].Size, l.table.videos[i].Size
+		}
+	}
+	return fit(l.table.videos, s.capacity, limits, pinned, plan)
+}

@@ -105,10 +105,21 @@ func makeKey(token, id string, expires int64) string {
 	return fmt.Sprintf("%d-%x", expires, mac.Sum(nil)[:16])
 }
 
+// LinkSecret returns the secret with which a proxy's origin signs keys for that proxy, or "" if no key is needed. It is
+// derived from the token, so it changes with that and does not reveal it.
+func (s Secrets) LinkSecret() string {
+	if s.Token == "" {
+		return ""
+	}
+	mac := hmac.New(sha256.New, []byte(s.Token))
+	fmt.Fprint(mac, "patchcast links of the origin")
+	return fmt.Sprintf("%x", mac.Sum(nil)[:16])
+}
+
 func (s Secrets) checkKey(key, id string) (expires time.Time, valid bool) {
 	number, _, _ := strings.Cut(key, "-")
 	unix, _ := strconv.ParseInt(number, 10, 64) // a malformed number fails the comparison below
-	for _, token := range []string{s.Token, s.WatchToken} {
+	for _, token := range []string{s.Token, s.WatchToken, s.LinkSecret()} {
 		valid = valid || token != "" && hmac.Equal([]byte(key), []byte(makeKey(token, id, unix)))
 	}
 	return time.Unix(unix, 0).UTC(), valid
@@ -127,6 +138,19 @@ func (s *Server) Key(r *http.Request, id string, ttl time.Duration) string {
 	}
 }
 
+// PassKey returns the key for the video id at a proxy that has a LinkSecret, or "" if that is empty. The key lasts as
+// long as the one that has authorised r, if any.
+func (s *Server) PassKey(r *http.Request, id, linkSecret string) string {
+	if linkSecret == "" {
+		return ""
+	}
+	expires, valid := s.Secrets().checkKey(r.URL.Query().Get(KeyQuery), id)
+	if !valid {
+		expires = time.Now().Add(PageKeyLifetime)
+	}
+	return makeKey(linkSecret, id, expires.Unix())
+}
+
 // Check returns a 401 or 403 error unless r has the needed access level.
 func (s *Server) Check(r *http.Request, needed Right) error {
 	return s.Secrets().check(r, needed, s.config.Role)
@@ -141,14 +165,15 @@ func withKey(url, key string) string {
 }
 
 // HandleLinks adds the route that issues signed links. The id need not exist yet, since it may name a future event.
-func (s *Server) HandleLinks() {
+// direct is the route that gives the video itself.
+func (s *Server) HandleLinks(direct string) {
 	s.Handle("POST /v1/links", Exchange(MaxSmall, func(r *http.Request, request wire.LinkRequest) (wire.Link, error) {
 		ttl := request.Seconds.Duration()
 		if request.ID == "" || len(request.ID) > maxHeader/4 || ttl <= 0 || ttl > MaxKeyLifetime {
 			return wire.Link{}, wire.Errorf(http.StatusBadRequest, "a link needs an id, and may last up to a year")
 		}
 		id, key := url.PathEscape(request.ID), s.Key(r, request.ID, ttl)
-		link := wire.Link{Page: withKey("/watch/"+id, key), Play: withKey("/v1/videos/"+id+"/play", key)}
+		link := wire.Link{Page: withKey("/watch/"+id, key), Play: withKey("/v1/videos/"+id+"/"+direct, key)}
 		if key != "" {
 			link.Expires, _ = s.Secrets().checkKey(key, request.ID)
 		}

@@ -19,8 +19,8 @@ import (
 // frontEnds lists the reverse proxies whose X-Forwarded headers are trusted. Loopback addresses are always trusted.
 type frontEnds []netip.Prefix
 
-// parseFrontEnds parses a comma-separated list of IP addresses and CIDR ranges.
-func parseFrontEnds(list string) (ranges frontEnds, err error) {
+// ParseRanges parses a comma-separated list of IP addresses and CIDR ranges.
+func ParseRanges(list string) (ranges []netip.Prefix, err error) {
 	for _, word := range strings.FieldsFunc(list, func(r rune) bool { return r == ',' || r == ' ' }) {
 		if addr, err := netip.ParseAddr(word); err == nil {
 			ranges = append(ranges, netip.PrefixFrom(addr.Unmap(), addr.Unmap().BitLen()))

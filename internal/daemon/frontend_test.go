@@ -8,7 +8,7 @@ import (
 )
 
 func TestTheViewerIsTheLastHopThatIsNoFrontEnd(t *testing.T) {
-	trusted, err := parseFrontEnds("10.0.0.5, 10.1.0.0/24")
+	trusted, err := ParseRanges("10.0.0.5, 10.1.0.0/24")
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -23,7 +23,7 @@ func TestTheViewerIsTheLastHopThatIsNoFrontEnd(t *testing.T) {
 		"10.2.0.7, unknown":           "invalid IP",
 	} {
 		r := &http.Request{Header: http.Header{"X-Forwarded-For": {hops}, wire.FromHeader: {"10.9.9.9"}}}
-		if got := trusted.viewerOf(r); got.String() != want {
+		if got := frontEnds(trusted).viewerOf(r); got.String() != want {
 			t.Errorf("%q gives %v; want %s", hops, got, want)
 		}
 	}

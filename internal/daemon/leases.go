@@ -105,6 +105,9 @@ func (s *Server) HandleLeases(videos Videos, admit Admit, mark func(video.Manife
 		if r.URL.RawQuery == wire.CheckQuery {
 			catalog := videos.Catalog()
 			answer.Videos, answer.Events = new(len(catalog.Stored())), catalog.Events()
+			if s.ordersTag != nil {
+				answer.Orders = s.ordersTag()
+			}
 		}
 		return answer, nil
 	}))
@@ -131,6 +134,9 @@ func (s *Server) HandleLeases(videos Videos, admit Admit, mark func(video.Manife
 		return nil
 	})
 }
+
+// SetOrdersTag names the source of wire.Renewed.Orders. It must be called before Run.
+func (s *Server) SetOrdersTag(tag func() string) { s.ordersTag = tag }
 
 // acquireLeaseSlot takes a viewer slot for a new lease. It also keeps the holder's session for the video active until
 // release is called, so that the holder can keep fetching if the token is replaced.

@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"crypto/rand"
+	"maps"
 	"sync"
 	"time"
 
@@ -87,16 +88,20 @@ func (t *leaseTable[H]) Release(id wire.LeaseID) {
 	}
 }
 
-// ReleaseAll ends every lease.
-func (t *leaseTable[H]) ReleaseAll() {
+// ReleaseIf ends the leases whose holders match.
+func (t *leaseTable[H]) ReleaseIf(matches func(H) bool) {
 	t.mu.Lock()
-	leases := t.leases
-	t.leases = nil
+	leases := maps.Clone(t.leases)
 	t.mu.Unlock()
-	for _, l := range leases {
-		l.end()
+	for id, l := range leases {
+		if matches(l.holder) {
+			t.Release(id)
+		}
 	}
 }
+
+// ReleaseAll ends every lease.
+func (t *leaseTable[H]) ReleaseAll() { t.ReleaseIf(func(H) bool { return true }) }
 
 // Len returns the number of leases held.
 func (t *leaseTable[H]) Len() int {

@@ -66,6 +66,8 @@ func explain(status int, err error) refusalView {
 		}
 	case status == http.StatusForbidden:
 		return refusalView{Title: "This link does not work", Text: text}
+	case status == http.StatusGone:
+		return refusalView{Title: "This video is no longer offered", Text: text}
 	case status == http.StatusNotFound:
 		return refusalView{Title: "There is nothing here", Text: "Check the address, or ask for the link again."}
 	case status < http.StatusInternalServerError:

@@ -58,7 +58,9 @@ type Server struct {
 	leases             leaseTable[*Grant]
 	warnUnmarked       sync.Once
 	handling           handlers
-	link               Uplink // nil at an origin
+	transfers          transfers
+	link               Uplink        // nil at an origin
+	ordersTag          func() string // nil at a proxy
 	health             health
 	subtitles          *memo.Cache[string, []byte] // the answers to /v1/subtitles, by the manifest's tag
 }
@@ -82,7 +84,7 @@ func NewServer(listener net.Listener, config Config) (*Server, error) {
 	case !config.Open && secrets.Token == "" && !addr.Addr().IsLoopback():
 		return nil, fmt.Errorf("%v can be reached from the network: give --token-file, or --open to serve anyone", addr)
 	}
-	frontEnds, err := parseFrontEnds(config.FrontEnds)
+	frontEnds, err := ParseRanges(config.FrontEnds)
 	if err != nil {
 		return nil, fmt.Errorf("--front-ends: %w", err)
 	}
@@ -99,6 +101,7 @@ func NewServer(listener net.Listener, config Config) (*Server, error) {
 		mux:       http.NewServeMux(),
 		frontEnds: frontEnds,
 		keys:      keyring{current: secrets, sessions: make(map[sessionKey]session)},
+		transfers: transfers{running: make(map[*transfer]bool)},
 		reach:     newReach(config.Log),
 		subtitles: memo.NewBytes[string](subtitle.CacheSize),
 	}
@@ -107,6 +110,9 @@ func NewServer(listener net.Listener, config Config) (*Server, error) {
 	s.Handle("/", s.noRoute)
 	return s, nil
 }
+
+// Addr returns the address at which the server listens.
+func (s *Server) Addr() netip.AddrPort { return s.addr }
 
 // MulticastPort returns the UDP port for the daemon's streams, which has the same number as the HTTP port. Receivers
 // would need root to bind a port below 1024, so 8000 is added to those: 80 gives 8080, and 443 gives 8443.
@@ -173,11 +179,17 @@ func (s *Server) noRoute(w http.ResponseWriter, r *http.Request) error {
 }
 
 func (s *Server) answer(w http.ResponseWriter, r *http.Request, right Right, handle Handler) error {
-	leave, err := s.authorize(r, right, resourceOf(r))
+	target := resourceOf(r)
+	leave, err := s.authorize(r, right, target)
 	if err != nil {
 		return err
 	}
 	defer leave()
+	if target.version != "" || target.id != "" {
+		var remove func()
+		r, remove = s.transfers.add(w, r, target)
+		defer remove()
+	}
 	// An unknown route gets its 404 even before the daemon is ready. Otherwise a proxy that was given its own address
 	// as its origin would wait for itself for ever.
 	if !s.ready.Load() && r.Pattern != "/" {

@@ -41,10 +41,12 @@ type Videos interface {
 
 type copier func(ctx context.Context, w io.Writer, m video.Manifest, ranges ...byterange.Range) error
 
-// Find looks up a video by its id. It returns a 404 error if there is none.
+// Find looks up a video by its id. It returns a 404 error if there is none, and a 410 error if it is withdrawn.
 func Find(catalog *video.Catalog, id string) (video.Manifest, error) {
 	m, err := catalog.Find(id)
-	if err != nil {
+	if errors.Is(err, video.ErrWithdrawn) {
+		return m, wire.Errorf(http.StatusGone, "%v", err)
+	} else if err != nil {
 		return m, wire.Errorf(http.StatusNotFound, "%v", err)
 	}
 	return m, nil

@@ -21,6 +21,7 @@ type Catalog struct {
 	byVersion map[Version]int
 	tag       string
 	events    []Manifest
+	withdrawn Withdrawn
 }
 
 // NewCatalog returns a catalog of videos. Their IDs must be unique, but two videos may share a version.
@@ -45,7 +46,7 @@ func NewCatalog(videos []Manifest) *Catalog {
 // share an ID, the event wins only while it is under way.
 func (c *Catalog) WithEvents(events []Manifest) *Catalog {
 	with := *c
-	with.events = events
+	with.events = c.withdrawn.without(events)
 	return &with
 }
 
@@ -75,6 +76,14 @@ func search(videos []Manifest, id string) (int, bool) {
 func (c *Catalog) Has(id string) bool {
 	_, ok := search(c.present, id)
 	return ok
+}
+
+// StoredVideo returns the stored video that has exactly the given ID, unless it is absent.
+func (c *Catalog) StoredVideo(id string) (Manifest, bool) {
+	if i, ok := search(c.present, id); ok {
+		return c.present[i], true
+	}
+	return Manifest{}, false
 }
 
 // Stored returns the stored videos that are not absent, sorted by ID. It includes no events.
@@ -112,6 +121,9 @@ const maxIDLength = 4096
 
 // Find returns the video or event with the given ID. If there is none, the error suggests the most similar ID.
 func (c *Catalog) Find(id string) (Manifest, error) {
+	if c.withdrawn.Has(id) {
+		return Manifest{}, ErrWithdrawn
+	}
 	i, ok := search(c.videos, id)
 	event := slices.IndexFunc(c.events, func(m Manifest) bool { return m.ID == id })
 	if event >= 0 && (!ok || c.videos[i].Absent || c.events[event].IsUnderWay()) {

@@ -65,6 +65,8 @@ type Report struct {
 	HeldAll PrefixList `json:"all_held_bytes,omitzero"`
 
 	Activity Activity `json:"activity"`
+	// Entrance is sent with HeldAll, and whenever its secret has changed.
+	Entrance *Entrance `json:"entrance,omitempty"`
 }
 
 // Directions is the origin's response to a Report.
@@ -77,6 +79,8 @@ type Directions struct {
 	Events  []video.Manifest  `json:"events,omitempty"`   // the live events, which the catalog omits
 	// Fixed means that the operator has fixed the schedule, with --threshold or, under merge, with --prefix.
 	Fixed bool `json:"fixed,omitempty"`
+	// Orders is a tag that changes whenever the origin's Orders do. It is empty while there are none.
+	Orders string `json:"orders,omitempty"`
 }
 
 // Plan is one proxy's part of a plan.
@@ -87,4 +91,6 @@ type Plan struct {
 	// Lazy means that the proxy may leave it to its viewers to bring the prefixes. It is not set for an operator's
 	// plan.
 	Lazy bool `json:"lazy,omitempty"`
+	// Pins lists the videos that the operator has pinned, in the order in which to fetch them.
+	Pins []PlannedPin `json:"pins,omitempty"`
 }

@@ -60,7 +60,16 @@ type OriginStatus struct {
 	Cost    *Cost        `json:"cost,omitempty"` // nil before the first plan is solved
 	Proxies []SiteStatus `json:"proxies"`
 	Events  []Event      `json:"events"`
+	// Away lists the sites that have stopped reporting within the last day.
+	Away []AwaySite `json:"away,omitempty"`
+	OrderStatus
 	Library
+}
+
+// AwaySite is a site that has stopped reporting.
+type AwaySite struct {
+	Name   string  `json:"name"`
+	Silent Seconds `json:"silent_seconds"`
 }
 
 // Event is the state of a live event that has not become a video yet.

@@ -71,6 +71,8 @@ type LeaseRequest struct {
 	Ahead Seconds `json:"ahead_seconds,omitempty"`
 	// Live asks for the stream of an event's newest blocks, rather than a stream of its recorded past.
 	Live bool `json:"live,omitempty"`
+	// Fill asks for the stream from which the sites take a pinned video. No viewer waits for it.
+	Fill bool `json:"fill,omitempty"`
 }
 
 // Player is the position of a player, which started at the byte Offset and has played for Played since.
@@ -105,6 +107,10 @@ func (r LeaseRequest) SuffixFrom(m video.Manifest) units.Bytes {
 // OpenCycle returns the cycle that a proxy's request opens at now.
 func (r LeaseRequest) OpenCycle(m video.Manifest, threshold time.Duration, now time.Time) schedule.Cycle {
 	margins := schedule.RealMargins()
+	if r.Fill && r.From == 0 {
+		opens := now.Add(schedule.FillGathering)
+		return schedule.Cycle{Video: m, Opened: opens, Threshold: m.Length(), Margins: margins}.Filling()
+	}
 	if r.From == 0 {
 		c := schedule.Cycle{Video: m, Opened: now, Threshold: threshold, Margins: margins, Reserve: r.ReserveFor(m)}
 		return c.Ahead(r.Ahead.Duration())
@@ -308,6 +314,7 @@ type Renewed struct {
 	Alone  []LeaseID        `json:"alone,omitempty"`  // the leases whose streams run for no other viewer
 	Videos *int             `json:"videos,omitempty"` // the number of stored videos; nil if the peer does not send it
 	Events []video.Manifest `json:"events,omitempty"`
+	Orders string           `json:"orders,omitempty"` // as in Directions
 }
 
 // Renewal lists the leases to renew, and reports what their holder has received since its previous renewal.

@@ -151,6 +151,18 @@ func (d *Daemon) Report(ctx context.Context, report wire.Report) (directions wir
 	return directions, err
 }
 
+// Command gives an origin one of the operator's commands.
+func (d *Daemon) Command(ctx context.Context, command wire.Command) (status wire.OrderStatus, err error) {
+	err = d.call(ctx, http.MethodPost, "/v1/commands", command, &status)
+	return status, err
+}
+
+// ExchangeOrders brings orders to an origin, and returns all that the origin knows.
+func (d *Daemon) ExchangeOrders(ctx context.Context, own wire.Orders) (theirs wire.Orders, err error) {
+	err = d.call(ctx, http.MethodPost, "/v1/orders", own, &theirs)
+	return theirs, err
+}
+
 // Probe asks the daemon to send a test multicast to this host.
 func (d *Daemon) Probe(ctx context.Context) (probe wire.Probe, err error) {
 	err = d.call(ctx, http.MethodPost, "/v1/probes?"+wire.ProbeLeadQuery, nil, &probe)

@@ -45,7 +45,7 @@ type Cache struct {
 	events   events
 	open     context.Context
 	close    context.CancelFunc
-	catalog  atomic.Pointer[video.Catalog]
+	offer    offer
 
 	origin   Origin
 	originUp func() bool
@@ -56,7 +56,7 @@ type Cache struct {
 	warnBadBlock rate.Sometimes
 }
 
-// Open opens a cache folder, and locks it until Close. Until SetCatalog is called, the catalog lists the videos that
+// Open opens a cache folder, and locks it until Close. Until SetLibrary is called, the catalog lists the videos that
 // have blocks on disk.
 func Open(config Config) (*Cache, error) {
 	folder, err := diskcache.Open(config.Dir, config.Size, config.Spool, config.Log)
@@ -81,7 +81,7 @@ func Open(config Config) (*Cache, error) {
 		Hashes: c.ForRelay().Hashes,
 		Memory: config.Memory,
 	})
-	c.SetCatalog(video.NewCatalog(folder.Videos()))
+	c.SetLibrary(video.NewCatalog(folder.Videos()))
 	return c, nil
 }
 
@@ -96,12 +96,6 @@ func (c *Cache) Close() {
 
 // Identity returns the cache folder's unique identity.
 func (c *Cache) Identity() diskcache.Identity { return c.disk.Identity() }
-
-// Catalog returns the videos on offer.
-func (c *Cache) Catalog() *video.Catalog { return c.catalog.Load() }
-
-// SetCatalog replaces the videos on offer.
-func (c *Cache) SetCatalog(catalog *video.Catalog) { c.catalog.Store(catalog) }
 
 // Prefixes returns how much of the start of each video is on disk, whether or not that is planned.
 func (c *Cache) Prefixes() wire.Prefixes { return c.disk.Prefixes() }
@@ -158,6 +152,9 @@ func (c *Cache) ForClient() Reader { return c.reader(budget.Patch, upstream.Answ
 
 // ForBrowser returns the reader for a viewer with no client. It has no timeout, since a browser would not retry.
 func (c *Cache) ForBrowser() Reader { return c.reader(budget.Patch, 0) }
+
+// ForFill returns the reader for a stream that only fills the cache.
+func (c *Cache) ForFill() Reader { return c.reader(budget.Fill, 0) }
 
 // ForDownload returns the reader for a plain download, which gets only the bandwidth that viewers leave unused.
 func (c *Cache) ForDownload() Reader { return c.reader(budget.Download, 0) }

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -41,13 +42,14 @@ type Demand interface {
 // the start of each video saves the most traffic. While viewers use the link, the site's budget slows the filler's
 // fetches.
 type Filler struct {
-	cache   *Cache
-	rate    units.Rate
-	demand  Demand
-	viewers func() int
-	plan    atomic.Pointer[fillPlan]
-	changed chan struct{}
-	filled  atomic.Int64
+	cache    *Cache
+	rate     units.Rate
+	demand   Demand
+	viewers  func() int
+	plan     atomic.Pointer[fillPlan]
+	changed  chan struct{}
+	filled   atomic.Int64
+	streamed streamedPins
 
 	// Only the goroutine of Run uses the fields below.
 	failing     map[video.Version]failure
@@ -65,6 +67,7 @@ type failure struct {
 type fillPlan struct {
 	catalog  *video.Catalog
 	prefixes wire.Prefixes
+	pins     []wire.PlannedPin
 	isLazy   bool // see wire.Plan.Lazy
 }
 
@@ -77,14 +80,15 @@ func NewFiller(cache *Cache, rate units.Rate, demand Demand, viewers func() int)
 		viewers:    viewers,
 		lastViewer: time.Now(),
 		changed:    make(chan struct{}, 1),
+		streamed:   streamedPins{versions: make(map[video.Version]bool)},
 		failing:    make(map[video.Version]failure),
 	}
 }
 
 // Follow replaces the plan with prefixes, which refer to the cache's current catalog. Until the first call, the filler
 // changes no prefix.
-func (f *Filler) Follow(prefixes wire.Prefixes, isLazy bool) {
-	f.plan.Store(&fillPlan{catalog: f.cache.Catalog(), prefixes: prefixes, isLazy: isLazy})
+func (f *Filler) Follow(prefixes wire.Prefixes, pins []wire.PlannedPin, isLazy bool) {
+	f.plan.Store(&fillPlan{catalog: f.cache.Catalog(), prefixes: prefixes, pins: pins, isLazy: isLazy})
 	select {
 	case f.changed <- struct{}{}:
 	default:
@@ -104,6 +108,8 @@ func (f *Filler) Goal(m video.Manifest) units.Bytes {
 	plan := f.plan.Load()
 	if plan == nil {
 		return 0
+	} else if plan.isDue(m.Version) {
+		return plan.prefixes[m.Version]
 	}
 	return max(f.target(plan, m, true), min(f.cache.Prefix(m.Version), plan.prefixes[m.Version]))
 }
@@ -111,7 +117,10 @@ func (f *Filler) Goal(m video.Manifest) units.Bytes {
 // target returns how much of the start of a video is to be fetched now.
 func (f *Filler) target(plan *fillPlan, m video.Manifest, isQuiet bool) units.Bytes {
 	target := plan.prefixes[m.Version]
-	if target > 0 && plan.isLazy {
+	switch isPinned := slices.ContainsFunc(plan.pins, func(p wire.PlannedPin) bool { return p.Version == m.Version }); {
+	case isPinned && !(plan.isDue(m.Version) && f.streamed.has(m.Version)):
+		return 0
+	case !isPinned && target > 0 && plan.isLazy:
 		opening := keep.Opening(f.demand.Recent(m.Version), len(plan.catalog.All()), isQuiet, time.Now())
 		target = min(target, m.Rate.In(opening))
 	}
@@ -176,7 +185,7 @@ func (f *Filler) growEach(ctx context.Context, plan *fillPlan) (grew bool) {
 			return false
 		}
 		lacking := f.toStore(plan, m, isQuiet)
-		if lacking.Empty() || time.Now().Before(f.failing[m.Version].until) {
+		if lacking.Empty() || time.Now().Before(f.failing[m.Version].until) || f.cache.Catalog().HasWithdrawn(m) {
 			continue
 		}
 		before := f.Filled()

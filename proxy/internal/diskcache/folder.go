@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"log/slog"
 	"path/filepath"
+	"slices"
 	"sort"
 	"sync"
 	"time"
@@ -179,13 +180,16 @@ func (f *Folder) Footprint() (cache, spool units.Bytes) {
 }
 
 // Videos returns the manifests of the stored videos of which the folder has any block.
-func (f *Folder) Videos() (videos []video.Manifest) {
+func (f *Folder) Videos() []video.Manifest {
+	return slices.DeleteFunc(f.VideosAndEvents(), func(m video.Manifest) bool { return m.Live })
+}
+
+// VideosAndEvents is Videos with the live events.
+func (f *Folder) VideosAndEvents() (videos []video.Manifest) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	for _, s := range f.videos {
-		if !s.video.Live {
-			videos = append(videos, s.video)
-		}
+		videos = append(videos, s.video)
 	}
 	return videos
 }

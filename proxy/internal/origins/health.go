@@ -46,10 +46,22 @@ func (o *Origins) CheckStandbys(ctx context.Context) {
 func (o *Origins) checkLoop(ctx context.Context, s *origin) {
 	for wait.For(ctx, quickCheck) {
 		isDue, isEarlier := o.isDue(s)
-		if isDue && o.check(ctx, s) && isEarlier {
+		if !isDue {
+			continue
+		}
+		if o.check(ctx, s) && isEarlier {
 			o.fetchFailbackCatalog(ctx, s)
 		}
+		if o.isUp(s) {
+			o.exchangeOrders(ctx, s)
+		}
 	}
+}
+
+func (o *Origins) isUp(s *origin) bool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return !s.isDown()
 }
 
 // isDue reports whether origin s is due for a health check, and whether it has priority over the origin in use.
@@ -62,7 +74,7 @@ func (o *Origins) isDue(s *origin) (isDue, isEarlier bool) {
 	case slices.Index(o.all, s) < slices.Index(o.all, o.inUse):
 		return true, true
 	}
-	return s.hasEventUnderWay() || time.Since(s.checked) >= slowCheck, false
+	return s.hasEventUnderWay() || o.hasNews(s) && !s.isDown() || time.Since(s.checked) >= slowCheck, false
 }
 
 // check runs a health check on origin s, records its live events and its number of videos, and reports whether it is
@@ -77,7 +89,7 @@ func (o *Origins) check(ctx context.Context, s *origin) bool {
 	defer o.mu.Unlock()
 	s.checked = began
 	if err == nil {
-		s.videos = answer.Videos
+		s.videos, s.ordersTag = answer.Videos, answer.Orders
 		s.setEvents(answer.Events)
 		if o.isEmpty(s) {
 			err = errEmpty

@@ -5,7 +5,8 @@
 // of its content. So every origin that has the version returns the same bytes, and a request that is cut off at one
 // origin can be finished at the next (requests.go). A video that the standby lacks is still requested from the primary,
 // and each id keeps the primary's version (catalog.go). A live event exists only at the origin to which it is
-// published, so every site takes it from there, whichever origin is in use (events.go).
+// published, so every site takes it from there, whichever origin is in use (events.go). The proxy also carries
+// the operator's orders from each origin to the others (orders.go).
 package origins
 
 import (
@@ -34,7 +35,9 @@ type Config struct {
 	Viewers func() int
 	// Watched returns the versions on which those viewers hold leases.
 	Watched func() []video.Version
-	Log     *slog.Logger
+	// Withdraw is told the withdrawn ids, whenever the operator's orders have changed. It must not block.
+	Withdraw func(video.Withdrawn)
+	Log      *slog.Logger
 }
 
 // Origins is a proxy's primary origin and its standbys, of which one is in use. It is safe for concurrent use.
@@ -47,6 +50,8 @@ type Origins struct {
 	inUse         *origin
 	switched      chan struct{}               // closed and replaced whenever inUse changes
 	lastRequested map[video.Version]time.Time // when each version was last requested from the standby in use
+	orders        wire.Orders                 // all that any origin has told
+	revision      int                         // counts the changes of orders
 }
 
 type origin struct {
@@ -62,6 +67,8 @@ type origin struct {
 	checked           time.Time // when the last check began
 	steadySince       time.Time // when the current run of successful checks began; zero if the last check failed
 	problem           error     // why the last check failed; nil if it succeeded
+	ordersTag         string    // as the origin last gave it
+	exchanged         exchanged
 }
 
 func (s *origin) isDown() bool { return s.problem != nil && !errors.Is(s.problem, errEmpty) }

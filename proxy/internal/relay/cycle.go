@@ -34,6 +34,10 @@ type cycleSchedule struct {
 // ForCycle returns the relay for a cycle's LAN stream, and the reader from which that stream takes its data. lease is
 // the proxy's lease on the origin's cycle. If it is nil, the relay asks the origin for one as soon as it can.
 func ForCycle(config Config, c schedule.Cycle, lan schedule.Stream, lease *upstream.Lease) (*Relay, io.ReaderAt) {
+	return forCycle(config, c, lan, lease)
+}
+
+func forCycle(config Config, c schedule.Cycle, lan schedule.Stream, lease *upstream.Lease) (*Relay, *cycleSchedule) {
 	start := lan.Packets.From
 	s := &cycleSchedule{video: config.Video, diskReach: config.Video.Size}
 	s.sent.Store(int64(start.Offset()))
@@ -84,20 +88,24 @@ func (s *cycleSchedule) unfinished() units.Bytes {
 
 // ReadAt supplies the LAN stream's data, and slides the window forward as the stream advances.
 func (s *cycleSchedule) ReadAt(p []byte, off int64) (int, error) {
-	s.sent.Store(off)
+	s.advance(units.Bytes(off))
+	return s.window.ReadAt(p, off)
+}
 
-	diskReach := s.window.DiskReach(units.Bytes(off))
+func (s *cycleSchedule) advance(to units.Bytes) {
+	s.sent.Store(int64(to))
+
+	diskReach := s.window.DiskReach(to)
 	if diskReach < s.diskReach {
 		s.receiver.Wake() // blocks ahead of the stream have been evicted, and must be fetched
 	}
 	s.diskReach = diskReach
 
 	// Keep blocks for a short time after the stream has sent them, to serve repairs.
-	keepFrom := s.video.BlockAt(units.Bytes(off) - s.video.Rate.In(schedule.RealMargins().Lead))
+	keepFrom := s.video.BlockAt(to - s.video.Rate.In(schedule.RealMargins().Lead))
 	if int64(keepFrom) > s.windowStart.Load() {
 		keepFrom = max(video.Block(s.windowStart.Load()), min(keepFrom, s.video.BlockAt(s.unfinished())))
 		s.windowStart.Store(int64(keepFrom))
 		s.window.DropBefore(keepFrom)
 	}
-	return s.window.ReadAt(p, off)
 }

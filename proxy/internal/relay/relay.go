@@ -7,7 +7,8 @@
 // A [Relay] receives just as a client does: it takes what the origin's stream delivers, and fetches the rest by
 // unicast. The blocks are in the proxy's store, where the relay's [store.Window] pins each one until the LAN stream has
 // sent it. Relays differ only in their schedule, which says what is needed when: at the pace of a cycle (cycle.go), as
-// viewers request it (ondemand.go), or as a live event produces it (live.go).
+// viewers request it (ondemand.go), or as a live event produces it (live.go). A pinned video has a relay with no LAN
+// stream (fill.go).
 package relay
 
 import (
@@ -37,6 +38,8 @@ type Config struct {
 	// FetchTime returns how long to allow for a fetch from the origin.
 	FetchTime func() time.Duration
 	Log       *slog.Logger
+
+	isFill bool // no viewer waits for the relay
 }
 
 // Relay supplies the data of one LAN stream. It is safe for concurrent use.
@@ -64,6 +67,9 @@ func newRelay(
 	needs.Video = config.Video
 	needs.Store = w
 	needs.Source = config.Cache.ForRelay()
+	if config.isFill {
+		needs.Source = config.Cache.ForFill()
+	}
 	needs.Log = config.Log
 	heard.Video = config.Video
 	r := &Relay{window: w, group: config.Hear(heard)}

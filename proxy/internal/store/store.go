@@ -191,6 +191,17 @@ func (s *Store) Discard(m video.Manifest, b video.Block) {
 	}
 }
 
+// Forget drops from the LRU list the blocks of the versions that match.
+func (s *Store) Forget(matches func(video.Version) bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for k, buf := range s.table {
+		if buf.lru != nil && matches(k.version) {
+			s.evict(buf)
+		}
+	}
+}
+
 // MemoryUsed returns the bytes in the LRU list.
 func (s *Store) MemoryUsed() units.Bytes {
 	s.mu.Lock()

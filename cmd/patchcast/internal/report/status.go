@@ -167,7 +167,16 @@ func (s Origin) Print(w io.Writer) error {
 			fmt.Fprintf(table, "\n%s\n", cli.Printable(site.PlanProblem))
 		}
 	}
+	for _, site := range s.Away {
+		fmt.Fprintf(table, "%s\tAWAY for %s\n", cli.Printable(site.Name), formatSeconds(float64(site.Silent)))
+	}
 	printEvents(table, s.Events)
+	if err := Pins(s.Pins).Print(table); err != nil {
+		return err
+	}
+	if len(s.Withdrawn) > 0 {
+		fmt.Fprintf(table, "\nWithdrawn: %s\n", cli.Printable(strings.Join(s.Withdrawn, ", ")))
+	}
 	printFiles(table, "SKIPPED", s.Skipped, s.SkippedCount)
 	printFiles(table, "OFFERED WITH A DEFECT", s.Defective, len(s.Defective))
 	return table.Flush()
