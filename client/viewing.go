@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"os"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"patchcast/internal/receive"
@@ -65,8 +66,10 @@ type Viewing struct {
 	stop    context.CancelFunc
 	reader  io.Reader
 
-	followSite func()     // starts to follow the site's choice of rendition; it has an effect only once
-	replacing  sync.Mutex // is held while a leg is replaced, and by Close
+	attended   chan struct{} // closed when the proxy has been told the last
+	isConsumed atomic.Bool   // the video has been taken to its end
+	followSite func()        // starts to follow the site's choice of rendition; it has an effect only once
+	replacing  sync.Mutex    // is held while a leg is replaced, and by Close
 
 	mu      sync.Mutex // guards the fields below
 	leg     *leg
@@ -132,8 +135,10 @@ func (c *Client) awaitManifest(ctx context.Context, id string, wait bool, asked 
 }
 
 // play starts a viewing. The caller sets the video, the start position and the request time in config.
-func (c *Client) play(ctx context.Context, id string, config receive.PlaybackConfig, options Options) (*Viewing, error) {
-	v := &Viewing{client: c, id: id, options: options, video: config.Video}
+func (c *Client) play(
+	ctx context.Context, id string, config receive.PlaybackConfig, options Options,
+) (*Viewing, error) {
+	v := &Viewing{client: c, id: id, options: options, video: config.Video, attended: make(chan struct{})}
 	v.open, v.stop = context.WithCancel(ctx)
 	v.followSite = sync.OnceFunc(func() { go v.watchChoice() })
 	var err error
@@ -142,6 +147,7 @@ func (c *Client) play(ctx context.Context, id string, config receive.PlaybackCon
 		return nil, err
 	}
 	v.reader = v.newReader(context.Background())
+	go v.attend()
 	return v, nil
 }
 
@@ -171,6 +177,9 @@ func (v *Viewing) Video() Video { return describe(v.video) }
 // concurrently, or on a Viewing in which a player seeks.
 func (v *Viewing) Read(p []byte) (int, error) {
 	n, err := v.reader.Read(p)
+	if errors.Is(err, io.EOF) {
+		v.isConsumed.Store(true)
+	}
 	return n, classify(err)
 }
 
@@ -266,6 +275,9 @@ func (v *Viewing) Wait() error {
 	for {
 		l := v.current()
 		if err := l.playback.Wait(); !errors.Is(err, errMoved) {
+			if err == nil && v.options.File != nil {
+				v.isConsumed.Store(true)
+			}
 			return classify(err)
 		}
 		select {
@@ -294,6 +306,7 @@ func (v *Viewing) Err() error {
 func (v *Viewing) Close() error {
 	v.current().playback.Stop(receive.ErrClosed)
 	v.stop()
+	defer func() { <-v.attended }()
 	v.replacing.Lock()
 	defer v.replacing.Unlock()
 	return v.current().close()

@@ -96,6 +96,10 @@ func (l webLibrary) Picture(ctx context.Context, m video.Manifest) ([]byte, erro
 	return l.client.proxy.Picture(ctx, m)
 }
 
+func (l webLibrary) Attend(ctx context.Context, _ video.Manifest, p wire.Presence) error {
+	return l.client.tell(ctx, p).err
+}
+
 func (l webLibrary) Open(r *http.Request, m video.Manifest, start watch.Start) (watch.Viewing, error) {
 	config := receive.PlaybackConfig{
 		Video: m, Start: start.Offset, Lead: start.Lead, Live: start.Live, Asked: time.Now(),

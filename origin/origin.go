@@ -12,6 +12,7 @@ import (
 	"context"
 	"fmt"
 	"net"
+	"path/filepath"
 	"sync"
 	"time"
 
@@ -24,6 +25,7 @@ import (
 	"patchcast/internal/send"
 	"patchcast/internal/video"
 	"patchcast/internal/wire"
+	"patchcast/origin/internal/audience"
 	"patchcast/origin/internal/ingest"
 )
 
@@ -72,6 +74,10 @@ func Serve(ctx context.Context, listener net.Listener, config Config) error {
 	if err != nil {
 		return fmt.Errorf("--state: %w", err)
 	}
+	o.audience, err = audience.Open(o.audienceFile(), config.Log)
+	if err != nil {
+		return fmt.Errorf("--state: %w", err)
+	}
 	o.wire()
 	return o.run(ctx, listener.Addr())
 }
@@ -86,6 +92,7 @@ type origin struct {
 	fixedPlan   *control.FixedPlan // nil unless the operator has given one
 	planner     *planner
 	orders      *orderBook
+	audience    *audience.Book
 	meter       *meter
 	sites       *sites
 	cycles      *cycles
@@ -93,6 +100,10 @@ type origin struct {
 	liveStreams *send.Mergers // the streams of live events' newest blocks
 
 	warnRefusal, logAnonymous rate.Sometimes // rate-limit the log lines about refused publishers
+}
+
+func (o *origin) audienceFile() string {
+	return filepath.Join(o.sources.library.StateDir(), "audience.json")
 }
 
 // wire creates the parts that depend only on other parts, and so cannot fail.
@@ -109,6 +120,7 @@ func (o *origin) wire() {
 		catalog:   o.sources.Catalog,
 		orders:    o.orders.all,
 		ordersTag: o.ordersTag,
+		audience:  o.audience,
 		sender:    sender,
 		channel:   channel,
 		loop:      planner.Loop,
@@ -156,6 +168,10 @@ func (o *origin) run(ctx context.Context, addr net.Addr) error {
 		})
 		tasks.Go(func() error {
 			o.sites.watchSilence(running)
+			return nil
+		})
+		tasks.Go(func() error {
+			o.audience.Run(running, o.audienceFile(), o.config.Log)
 			return nil
 		})
 	})

@@ -23,6 +23,8 @@ func (o *origin) addRoutes() {
 	o.server.Handle("POST /v1/orders", daemon.Exchange(daemon.MaxReport, o.exchangeOrders))
 	o.server.HandleLinks("data")
 	o.server.HandleFor(daemon.Link, "GET /watch/{id...}", o.followLink)
+	o.server.HandleFor(daemon.Anyone, "GET /v1/audience", o.serveAudience)
+	o.server.HandleFor(daemon.Anyone, "GET /report", o.serveReportPage)
 	o.server.SetOrdersTag(o.ordersTag)
 	o.sender.HandleProbes(o.server)
 	monitor.Handle(o.server, o.status, o.videos)

@@ -19,6 +19,7 @@ import (
 	"patchcast/internal/video/units"
 	"patchcast/internal/wire"
 	"patchcast/multicast"
+	"patchcast/origin/internal/audience"
 )
 
 // A proxy that has not reported for silentAfter is left out of the plan. The operator is told that it is away, until it
@@ -40,6 +41,7 @@ type sites struct {
 	sender    *send.Sender
 	channel   *send.Group // the group that every proxy must join; nil unless the scheme is baseline
 	loop      *control.Loop
+	audience  *audience.Book
 	meter     *meter
 	log       *slog.Logger
 
@@ -95,6 +97,9 @@ func (ss *sites) report(r *http.Request, report wire.Report) (wire.Directions, e
 		return directions, err
 	}
 	ss.meter.add(s.activity, report.Activity)
+	if report.Audiences != nil {
+		ss.audience.Add(report.Proxy, *report.Audiences)
+	}
 	s.capacity = report.Capacity
 	s.reported = time.Now()
 	s.activity = report.Activity

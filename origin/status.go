@@ -26,8 +26,10 @@ func (o *origin) status() wire.OriginStatus {
 	s.Plain, s.LANBytes, s.Cost = o.meter.read()
 	s.Leases, s.Viewers = s.Viewers, 0
 	for _, site := range s.Proxies {
-		s.Viewers += site.Viewers
+		s.Viewers, s.People = s.Viewers+site.Viewers, s.People.Plus(site.People)
 	}
+	s.Watched, s.Recent = o.audience.Now(), o.audience.Recent()
+	s.Watched = s.Watched[:min(len(s.Watched), wire.MaxWatched)]
 	return s
 }
 

@@ -15,6 +15,7 @@ import (
 	"patchcast/internal/watch"
 	"patchcast/internal/wire"
 	"patchcast/proxy/internal/admission"
+	"patchcast/proxy/internal/audience"
 	"patchcast/proxy/internal/budget"
 	"patchcast/proxy/internal/cache"
 	"patchcast/proxy/internal/diskcache"
@@ -33,6 +34,7 @@ type browsers struct {
 	link      *budget.Link
 	admission admitter
 	demand    *demand
+	audience  *audience.Counter
 }
 
 // admitter is the part of admission.Admission that browsers uses.
@@ -72,6 +74,11 @@ func (b *browsers) Curve(ctx context.Context, m video.Manifest) (video.Curve, er
 
 func (b *browsers) Picture(ctx context.Context, m video.Manifest) ([]byte, error) {
 	return b.cache.Picture(ctx, m)
+}
+
+func (b *browsers) Attend(_ context.Context, m video.Manifest, p wire.Presence) error {
+	b.audience.Attend(m, p)
+	return nil
 }
 
 func (b *browsers) Open(r *http.Request, m video.Manifest, start watch.Start) (watch.Viewing, error) {

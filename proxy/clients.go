@@ -63,3 +63,15 @@ func (p *proxy) recheck(w http.ResponseWriter, r *http.Request) error {
 	w.WriteHeader(http.StatusNoContent)
 	return nil
 }
+
+// maxPresence is the size limit of a wire.Presence, which has an id.
+const maxPresence = 32 << 10
+
+// attend counts what a client's player has shown.
+func (p *proxy) attend(_ *http.Request, presence wire.Presence) (wire.PresenceAnswer, error) {
+	m, err := daemon.Find(p.cache.Catalog(), presence.ID)
+	if err != nil {
+		return wire.PresenceAnswer{}, err
+	}
+	return wire.PresenceAnswer{Next: wire.SecondsOf(p.audience.Attend(m, presence))}, nil
+}

@@ -28,6 +28,7 @@ import (
 	"patchcast/internal/watch"
 	"patchcast/internal/wire"
 	"patchcast/proxy/internal/admission"
+	"patchcast/proxy/internal/audience"
 	"patchcast/proxy/internal/cache"
 	"patchcast/proxy/internal/relay"
 )
@@ -87,13 +88,14 @@ func Serve(ctx context.Context, listener net.Listener, config Config) error {
 
 	requests := newDemand()
 	p := &proxy{
-		config: config,
-		server: server,
-		origin: origin,
-		cache:  store,
-		filler: cache.NewFiller(store, units.Rate(config.FillBitsPerSecond), requests, server.Viewers),
-		demand: requests,
-		sender: sender,
+		config:   config,
+		server:   server,
+		origin:   origin,
+		cache:    store,
+		filler:   cache.NewFiller(store, units.Rate(config.FillBitsPerSecond), requests, server.Viewers),
+		demand:   requests,
+		audience: audience.New(2 * cmp.Or(config.MaxViewers, daemon.DefaultViewers)),
+		sender:   sender,
 
 		frameAncestors: frameAncestors,
 		entrance:       entrance,
@@ -109,6 +111,7 @@ type proxy struct {
 	cache     *cache.Cache
 	filler    *cache.Filler
 	demand    *demand
+	audience  *audience.Counter
 	sender    *send.Sender
 	admission *admission.Admission
 
@@ -138,6 +141,7 @@ func (p *proxy) run(ctx context.Context, addr net.Addr) error {
 		cache:      p.cache,
 		filler:     p.filler,
 		demand:     p.demand,
+		audience:   p.audience,
 		activity:   p.activity,
 		server:     p.server,
 		entrance:   p.entrance,

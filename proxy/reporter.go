@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
+	"maps"
 	"net/http"
 	"time"
 
@@ -11,6 +12,7 @@ import (
 	"patchcast/internal/video"
 	"patchcast/internal/video/units"
 	"patchcast/internal/wire"
+	"patchcast/proxy/internal/audience"
 	"patchcast/proxy/internal/cache"
 	"patchcast/proxy/internal/origins"
 )
@@ -25,6 +27,7 @@ type reporter struct {
 	cache      *cache.Cache
 	filler     *cache.Filler
 	demand     *demand
+	audience   *audience.Counter
 	activity   func() wire.Activity
 	server     *daemon.Server
 	entrance   wire.Entrance // as it was last sent
@@ -40,10 +43,11 @@ type reporter struct {
 // originSession is the state that the proxy shares with the origin in use. It is reset when the proxy switches origin.
 type originSession struct {
 	origins.Selection
-	library      *video.Catalog // the origin's catalog, whose order is used for lists of prefixes
-	catalogTag   string         // the origin's tag for library
-	planTag      string         // the origin's tag for the plan that it last sent
-	reportedHeld wire.Prefixes  // the prefix lengths that the origin has acknowledged; nil if uncertain
+	library      *video.Catalog               // the origin's catalog, whose order is used for lists of prefixes
+	catalogTag   string                       // the origin's tag for library
+	planTag      string                       // the origin's tag for the plan that it last sent
+	reportedHeld wire.Prefixes                // the prefix lengths that the origin has acknowledged; nil if uncertain
+	reportedSums map[string]wire.SiteAudience // it holds only while reportedHeld is not nil
 }
 
 // run reports until ctx ends. It calls ready, possibly more than once, when the proxy can begin to serve viewers.
@@ -73,7 +77,17 @@ func (r *reporter) run(ctx context.Context, ready func()) error {
 			}
 		}
 	}
+	r.sayGoodbye(ctx)
 	return nil
+}
+
+// sayGoodbye sends the last sums of the audience, which the next run of the proxy will not know.
+func (r *reporter) sayGoodbye(ctx context.Context) {
+	if r.origin.IsUp() && !maps.Equal(r.audience.Sums().ByID, r.session.reportedSums) {
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), wire.ReportInterval/4)
+		defer cancel()
+		_, _ = r.exchange(ctx) // at worst, one second goes uncounted
+	}
 }
 
 // start retries the first report until the origin answers. It returns without an answer if the origin is down and the
@@ -236,6 +250,14 @@ func (r *reporter) exchange(ctx context.Context) (wire.Directions, error) {
 	} else {
 		report.Held = changes(r.session.reportedHeld, held)
 	}
+	audiences := r.audience.Sums()
+	sums := maps.Clone(audiences.ByID)
+	maps.DeleteFunc(audiences.ByID, func(id string, sum wire.SiteAudience) bool {
+		return report.HeldAll == nil && sum == r.session.reportedSums[id] && sum.Now.Watching == 0
+	})
+	if len(audiences.ByID) > 0 {
+		report.Audiences = &audiences
+	}
 	if secret := r.server.Secrets().LinkSecret(); report.HeldAll != nil || secret != r.entrance.Secret {
 		r.entrance.Secret, r.entrance.Addresses = secret, ownAddresses(r.server.Addr().Addr())
 		report.Entrance = &r.entrance
@@ -247,7 +269,7 @@ func (r *reporter) exchange(ctx context.Context) (wire.Directions, error) {
 		r.lastAccepted = now
 		r.demand.markReported(demand)
 		if !directions.ListAll {
-			r.session.reportedHeld = held
+			r.session.reportedHeld, r.session.reportedSums = held, sums
 		}
 	}
 	return directions, err

@@ -18,6 +18,7 @@ func (p *proxy) addRoutes() *watch.Site {
 		link:      p.origin.budget,
 		admission: p.admission,
 		demand:    p.demand,
+		audience:  p.audience,
 	}
 	site := watch.New(watch.Config{
 		Library:        library,
@@ -44,6 +45,7 @@ func (p *proxy) addRoutes() *watch.Site {
 		}
 		return daemon.Reply(w, renditions)
 	})
+	p.server.Handle("POST /v1/presences", daemon.Exchange(maxPresence, p.attend))
 	p.server.HandleLinks("play")
 	p.server.HandleLeases(videos, p.admitClient, p.demand.mark)
 	p.server.Handle("POST /v1/versions/{version}/recheck/{n}", p.recheck)

@@ -13,6 +13,7 @@ func (p *proxy) commonStatus() wire.Status {
 	s.Streams = p.sender.Streams()
 	s.Sent.Multicast = p.sender.Sent()
 	s.Sent.Parity = p.sender.SentParity()
+	s.People = p.audience.Now()
 	s.Plain = s.Sent.Unicast + s.Receivers.Multicast
 	return s
 }
@@ -22,6 +23,7 @@ func (p *proxy) activity() wire.Activity {
 	s := p.commonStatus()
 	return wire.Activity{
 		Viewers:   s.Viewers,
+		People:    s.People,
 		Sent:      s.Sent,
 		Plain:     s.Plain,
 		Receivers: s.Receivers,

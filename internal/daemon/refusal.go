@@ -48,7 +48,7 @@ func Refuse(w http.ResponseWriter, r *http.Request, status int, err error) {
 // IsNavigation reports whether r is for a browser's window. Some HTTP libraries accept text/html too, and their callers
 // rely on JSON, so other routes than the pages also need a header that only a browser sends.
 func IsNavigation(r *http.Request) bool {
-	isPage := r.URL.Path == "/" || strings.HasPrefix(r.URL.Path, PageRoute)
+	isPage := r.URL.Path == "/" || r.URL.Path == "/report" || strings.HasPrefix(r.URL.Path, PageRoute)
 	return strings.Contains(r.Header.Get("Accept"), "text/html") &&
 		(isPage || r.Header.Get("Upgrade-Insecure-Requests") != "")
 }

@@ -26,6 +26,7 @@ type Source interface {
 // Playback is how a viewing went.
 type Playback struct {
 	Began   time.Time     // zero if the picture never came
+	Watched time.Duration // how long the picture moved
 	Stalled time.Duration // the wait for the picture after a seek does not count
 	Stalls  int
 }
@@ -85,7 +86,8 @@ func (p *playhead) playTo(ctx context.Context, second float64) error {
 	for second > p.at {
 		s := p.Stretches[0]
 		reached := min(second, s.To)
-		p.at, p.clock = reached, p.clock.Add(units.Seconds((reached-p.at)/p.Speed))
+		lasts := units.Seconds((reached - p.at) / p.Speed)
+		p.at, p.clock, p.Watched = reached, p.clock.Add(lasts), p.Watched+lasts
 		if !wait.For(ctx, time.Until(p.clock)) {
 			return context.Cause(ctx)
 		}

@@ -15,6 +15,7 @@ import (
 	"patchcast/internal/video"
 	"patchcast/internal/video/span"
 	"patchcast/internal/video/units"
+	"patchcast/internal/wire"
 )
 
 // buffer is the file that a video is received into, and the record of which bytes have passed their hash check. It is
@@ -40,7 +41,8 @@ type buffer struct {
 	graceTimer     *time.Timer
 	playout        schedule.Playout
 	startup        time.Duration
-	err            error // why no more blocks will be checked
+	grewAt         time.Time // when a block was last checked
+	err            error     // why no more blocks will be checked
 }
 
 type bufferFile interface {
@@ -111,6 +113,7 @@ func (b *buffer) publish(bytes span.Span[units.Bytes]) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.checked.Add(bytes)
+	b.grewAt = time.Now()
 	reach := b.checked.Reach(b.playout.From)
 	if reach >= b.gate {
 		b.open()
@@ -280,4 +283,25 @@ func (b *buffer) progress() Progress {
 		p.InHand = b.checked.Reach(p.Playhead) - p.Playhead
 	}
 	return p
+}
+
+// doing returns what the playout model's player is doing, and its play time by a curve.
+func (b *buffer) doing(curve video.Curve) (wire.Doing, time.Duration) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	from, now := b.playout.From, time.Now()
+	reach := b.checked.Reach(from)
+	at := min(curve.TimeAt(from)+b.playout.Played(now), curve.TimeAt(reach))
+	hasRunOut := at >= curve.TimeAt(reach)
+	if b.playout.Video.Live && reach >= b.steadyUntil {
+		// A player of the newest frames has about two heads in hand.
+		hasRunOut = hasRunOut && now.Sub(b.grewAt) > 2*video.InHand
+	}
+	switch {
+	case b.startup == 0 || reach == from || hasRunOut && reach >= b.end:
+		return wire.Idle, at
+	case hasRunOut:
+		return wire.Stalling, at
+	}
+	return wire.Playing, at
 }

@@ -77,3 +77,18 @@ func (p *Playback) fetchCurve(ctx context.Context, source CheckedSource) {
 	p.curve = curve
 	p.player.SetCurve(curve)
 }
+
+// Doing estimates what the player is doing, and its play time.
+func (p *Playback) Doing() (wire.Doing, time.Duration) {
+	p.mu.Lock()
+	curve, isPaused := p.curve, p.player.IsPaused()
+	p.mu.Unlock()
+	if curve.Offsets == nil {
+		curve = video.CurveOf(p.video, nil)
+	}
+	doing, at := p.buffer.doing(curve)
+	if isPaused || doing == wire.Stalling && p.buffer.failure() != nil {
+		return wire.Idle, at
+	}
+	return doing, at
+}

@@ -42,6 +42,14 @@ func (p *Playout) Advance(now time.Time, to units.Bytes) {
 // Gain moves the player forward by d. A negative d accounts for a pause.
 func (p *Playout) Gain(d time.Duration) { p.start = p.start.Add(-d) }
 
+// Played returns how much the player has played, if it has not run out of data since the last call of Advance.
+func (p *Playout) Played(now time.Time) time.Duration {
+	if p.ready == 0 {
+		return 0
+	}
+	return max(0, now.Sub(p.start))
+}
+
 // At estimates the player's offset at now, from the video's mean rate.
 func (p *Playout) At(now time.Time) units.Bytes {
 	return p.From + units.Bytes(min(float64(p.ready), now.Sub(p.start).Seconds()/p.Video.Seconds*float64(p.Video.Size)))

@@ -27,7 +27,7 @@ var (
 	scripts = map[string]string{
 		"library": joinScripts("common", "places", "library"),
 		"video": joinScripts(
-			"common", "places", "daemon", "notices", "feed", "file", "supervisor", "renditions", "subtitles", "controls",
+			"common", "places", "daemon", "notices", "feed", "file", "presence", "supervisor", "renditions", "subtitles", "controls",
 			"video"),
 	}
 

@@ -46,6 +46,7 @@ type state struct {
 	Renditions []picture     `json:"renditions"`
 	Chosen     video.Version `json:"chosen"`
 	Reason     string        `json:"reason"`
+	Counted    bool          `json:"counted,omitempty"` // the proxy has taken the page's presence
 }
 
 // picture is a version that the page can play.
@@ -149,8 +150,9 @@ func (s *Site) stateOf(r *http.Request, m video.Manifest) state {
 type report struct {
 	Speed float64 `json:"speed"`
 	// Position is given once a player that reads the file by itself has seeked.
-	Position *float64 `json:"position"`
-	Gone     bool     `json:"gone"`
+	Position *float64      `json:"position"`
+	Gone     bool          `json:"gone"`
+	Presence wire.Presence `json:"presence"`
 }
 
 // pace handles a watch page's report, and replies with the video's state.
@@ -159,6 +161,8 @@ func (s *Site) pace(w http.ResponseWriter, r *http.Request, m video.Manifest) er
 		answer := s.stateOf(r, m)
 		if who := viewerOf(r); who.named {
 			answer.Notice = s.viewings.applyReport(who, player, s.wanted(r.Context(), m, player))
+			player.Presence.Viewer, player.Presence.ID = who.who, m.ID
+			answer.Counted = player.Presence.Watched > 0 && s.viewings.attend(r.Context(), m, player.Presence)
 		}
 		return answer, nil
 	})(w, r)

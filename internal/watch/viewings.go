@@ -2,6 +2,7 @@ package watch
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"net"
 	"net/http"
@@ -47,10 +48,13 @@ func viewerOf(r *http.Request) viewer {
 // viewings tracks the open viewings.
 type viewings struct {
 	library Library
+	open    context.Context // ends at close
+	stop    context.CancelFunc
 
 	// mu guards the fields below, and the mutable fields of each viewing.
 	mu       sync.Mutex
 	byViewer map[viewer][]*viewing
+	attended map[viewer]bool // those for whom attendFor is running
 	closed   bool
 	closing  sync.WaitGroup
 }
@@ -62,15 +66,18 @@ type viewing struct {
 	start   Start
 
 	requests int
-	lastUsed time.Time   // when a request last began or ended
-	reported time.Time   // when its page last said that it is in use
-	expiry   *time.Timer // ends the viewing if it is idle when the timer fires
+	played   time.Duration // counted only for a viewer who has no page
+	lastUsed time.Time     // when a request last began or ended
+	reported time.Time     // when its page last said that it is in use
+	expiry   *time.Timer   // ends the viewing if it is idle when the timer fires
 	// conversion is the one that the last request left, or nil. A request that continues it takes it away meanwhile.
 	conversion *conversion
 }
 
 func newViewings(library Library) *viewings {
-	return &viewings{library: library, byViewer: make(map[viewer][]*viewing)}
+	vs := &viewings{library: library, byViewer: make(map[viewer][]*viewing), attended: make(map[viewer]bool)}
+	vs.open, vs.stop = context.WithCancel(context.Background())
+	return vs
 }
 
 // acquire returns the viewing that r belongs to, opening a new one if needed. The caller must release it.
@@ -98,6 +105,10 @@ func (vs *viewings) acquire(r *http.Request, m video.Manifest, start Start) (*vi
 		vs.end(idle[0])
 	}
 	vs.byViewer[who] = append(vs.byViewer[who], v)
+	if !who.named && !vs.attended[who] {
+		vs.attended[who] = true
+		vs.closing.Go(func() { vs.attendFor(who, m) })
+	}
 	return v, nil
 }
 
@@ -205,6 +216,7 @@ func (vs *viewings) applyReport(who viewer, state report, wanted units.Bytes) (n
 }
 
 func (vs *viewings) close() {
+	vs.stop()
 	vs.mu.Lock()
 	vs.closed = true
 	for _, all := range vs.byViewer {

@@ -33,6 +33,8 @@ type Library interface {
 	Subtitles(ctx context.Context, m video.Manifest) ([]subtitle.Track, error)
 	Curve(ctx context.Context, m video.Manifest) (video.Curve, error)
 	Picture(ctx context.Context, m video.Manifest) ([]byte, error)
+	// Attend passes on what a player of m has shown.
+	Attend(ctx context.Context, m video.Manifest, p wire.Presence) error
 	// Open starts a viewing, which outlives the request r.
 	Open(r *http.Request, m video.Manifest, start Start) (Viewing, error)
 }

@@ -64,7 +64,8 @@ type Report struct {
 	Held    Prefixes   `json:"held_bytes,omitempty"`
 	HeldAll PrefixList `json:"all_held_bytes,omitzero"`
 
-	Activity Activity `json:"activity"`
+	Activity  Activity   `json:"activity"`
+	Audiences *Audiences `json:"audiences,omitempty"`
 	// Entrance is sent with HeldAll, and whenever its secret has changed.
 	Entrance *Entrance `json:"entrance,omitempty"`
 }

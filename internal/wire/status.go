@@ -35,6 +35,8 @@ type Status struct {
 	// Receivers sums what the daemon's receivers report: the bytes received by multicast, and the bytes repaired.
 	Receivers Tally     `json:"receivers"`
 	Unreached Unreached `json:"unreached"`
+	// People counts those who are watching now, as their players say. Players of older releases are not among them.
+	People Watching `json:"people"`
 }
 
 // Unreached describes the receivers that have recently received less than half of their streams by multicast.
@@ -62,9 +64,15 @@ type OriginStatus struct {
 	Events  []Event      `json:"events"`
 	// Away lists the sites that have stopped reporting within the last day.
 	Away []AwaySite `json:"away,omitempty"`
+	// Watched lists the MaxWatched videos that have the most viewers now. Recent is the audience in the last hour.
+	Watched []WatchedVideo `json:"watched,omitempty"`
+	Recent  Timeline       `json:"recent"`
 	OrderStatus
 	Library
 }
+
+// MaxWatched limits OriginStatus.Watched.
+const MaxWatched = 40
 
 // AwaySite is a site that has stopped reporting.
 type AwaySite struct {
@@ -127,6 +135,7 @@ type SiteStatus struct {
 // Activity is a proxy's current load, and its byte counts since it started.
 type Activity struct {
 	Viewers   int         `json:"viewers"`
+	People    Watching    `json:"people,omitzero"`
 	Sent      Sent        `json:"sent"`
 	Plain     units.Bytes `json:"plain_unicast_bytes"`
 	Receivers Tally       `json:"receivers"`

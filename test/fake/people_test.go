@@ -189,6 +189,7 @@ func (w *world) actAs(ctx context.Context, p person, s testSite, host *fakenet.H
 			leave()
 		}
 		e.hasBegun, e.waited, e.stalled, e.err = !played.Began.IsZero(), played.Began.Sub(asked), played.Stalled, err
+		e.watched = played.Watched
 		if e.hasBegun || err == nil || errors.Is(err, errWrongBytes) {
 			break
 		}

@@ -16,12 +16,13 @@ import (
 
 // scenario describes a world: its links, videos and people. The same one can be run under Patchcast and plain HTTP.
 type scenario struct {
-	scheme allocation.Scheme
-	films  []*film // the stored videos
-	event  *film   // nil if there is none
-	lines  []wobblyLine
-	people []person
-	freeze *freeze // nil if the daemons never stand still
+	scheme     allocation.Scheme
+	films      []*film // the stored videos
+	event      *film   // nil if there is none
+	lines      []wobblyLine
+	people     []person
+	freeze     *freeze      // nil if the daemons never stand still
+	afterwards func(*world) // if set, it is called once the last viewer has left
 }
 
 // freeze is a daemon that stands still from time to time.

@@ -31,6 +31,7 @@ type testSite struct {
 	// play writes the film to the screen, as a viewer on the given host of the LAN would get it.
 	play    func(context.Context, *fakenet.Host, person, *screen) error
 	connect connect
+	proxy   *site // nil under plain HTTP
 }
 
 // deployPatchcast starts Patchcast in a scenario, with no --wan-rate. A proxy has no room for prefixes, since those
@@ -47,7 +48,7 @@ func deployPatchcast(w *world, sc *scenario) (sites []testSite) {
 		play := func(ctx context.Context, host *fakenet.Host, p person, to *screen) error {
 			return l.playOn(ctx, host, p, to, began)
 		}
-		sites = append(sites, testSite{lan: l.lan, host: l.host, wan: l.port, play: play, connect: l.connect})
+		sites = append(sites, testSite{lan: l.lan, host: l.host, wan: l.port, play: play, connect: l.connect, proxy: l.site})
 	}
 	began = time.Now()
 	if f := sc.event; f != nil {
@@ -126,7 +127,8 @@ const (
 type experience struct {
 	hasBegun        bool
 	waited, stalled time.Duration
-	refusals        int // how often the viewer was given an error before any video, and tried again
+	watched         time.Duration // known only for a person with habits
+	refusals        int           // how often the viewer was given an error before any video, and tried again
 	err             error
 }
 
@@ -184,6 +186,9 @@ func try(t *testing.T, sc *scenario, deploy system) (result trial) {
 			})
 		}
 		viewers.Wait()
+		if sc.afterwards != nil {
+			sc.afterwards(w)
+		}
 		stop()
 		links.Wait()
 

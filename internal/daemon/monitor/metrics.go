@@ -73,6 +73,8 @@ func (m metrics) common(s wire.Status) {
 	m.gauge("videos", "Videos on offer.", float64(s.Videos))
 	m.gauge("streams", "Multicast streams that are running.", float64(s.Streams))
 	m.gauge("viewers", "Viewers who hold a lease.", float64(s.Viewers))
+	m.gauge("people_watching", "People whose picture should be moving now.", float64(s.People.Watching))
+	m.gauge("people_stalling", "Those among them who are waiting for it.", float64(s.People.Stalling))
 	m.byKind(
 		"sent_bytes_total",
 		"Video sent.",
@@ -92,6 +94,7 @@ func (m metrics) common(s wire.Status) {
 func (m metrics) origin(s wire.OriginStatus) {
 	m.common(s.Status)
 	m.gauge("proxies", "Proxies that report.", float64(len(s.Proxies)))
+	m.gauge("proxies_away", "Proxies that have stopped reporting within the last day.", float64(len(s.Away)))
 	m.gauge("library_skipped", "Files and folders of the library that are not on offer.", float64(s.SkippedCount))
 	m.gauge("library_absent", "Videos whose files have gone within the last day.", float64(s.Absent))
 	m.gauge("events", "Live events that are awaited or under way.", float64(len(s.Events)))

@@ -116,6 +116,9 @@ func (p *Player) SetSpeed(speed float64, now time.Time) (gained time.Duration) {
 	return gained + p.Advance(now)
 }
 
+// IsPaused reports whether the player has said that it is paused, or has stopped reading for a while.
+func (p *Player) IsPaused() bool { return p.pace.paused || p.IsResting() }
+
 // ReportsSpeed reports whether SetSpeed has been called.
 func (p *Player) ReportsSpeed() bool { return p.pace.isReported }
 

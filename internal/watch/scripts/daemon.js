@@ -28,7 +28,7 @@ const daemon = {
     this.answered = this.sent + 1;
   },
 
-  // report posts the player's state, and merges the video's state into about.
+  // report posts the player's state, and merges the video's state into about. It returns that state.
   async report(state) {
     const number = ++this.sent;
     let status = 0, news = null;
@@ -38,10 +38,11 @@ const daemon = {
       if (answer.ok) news = await answer.json();
       status = answer.status;
     } catch { /* the status stays zero */ }
-    if (number < this.answered) return;
+    if (number < this.answered) return null;
     this.answered = number;
     this.status = status;
     if (news && news.seconds !== about.seconds) this.grewAt = performance.now();
     if (news) Object.assign(about, { notice: "" }, news);
+    return news;
   },
 };

@@ -1,6 +1,6 @@
 // The supervisor watches the picture. Whenever that should move and does not, it finds out why, says so, and starts the
 // player again at the same place.
-/* global $, about, video, daemon, places, sentences, say, explainWait, Feed, FileSource */
+/* global $, about, video, daemon, places, presence, sentences, say, explainWait, Feed, FileSource */
 /* exported supervisor */
 
 const supervisor = {
@@ -63,16 +63,19 @@ const supervisor = {
     if (Math.abs(this.place - this.failedAt) > 5) this.failures = 0;
   },
 
-  report(gone = false) {
+  async report(gone = false) {
     const tellsPosition = this.hasSeeked && this.source instanceof FileSource && this.source.isPlaced;
-    return daemon.report({ speed: this.wantsToPlay ? video.playbackRate : 0, position: tellsPosition ? this.place : undefined, gone });
+    const state = { speed: this.wantsToPlay ? video.playbackRate : 0, position: tellsPosition ? this.place : undefined, gone };
+    const { spent } = presence, told = { ...spent };
+    const news = await daemon.report({ ...state, presence: presence.state(gone) });
+    if (news?.counted && told.watched_seconds > 0) presence.told = told;
   },
 
   // remember saves the place for this entry of the browser's history, and for the next visit.
   remember() {
     if (this.place === null || !this.source?.isPlaced) return;
     const isAtEdge = about.live && this.place > about.seconds - 8;
-    const state = { place: isAtEdge || video.ended ? null : Math.floor(this.place * 10) / 10, event: this.wasLive };
+    const state = { place: isAtEdge || video.ended ? null : Math.floor(this.place * 10) / 10, event: this.wasLive, counted: Boolean(presence.told) };
     try {
       history.replaceState(state, "");
     } catch { /* Safari limits how often */ }

@@ -1,5 +1,5 @@
 // The video page: where to begin, and when the supervisor looks and reports.
-/* global about, video, daemon, places, sleep, supervisor, renditions, setUpSubtitles, setUpControls, showControls */
+/* global about, video, daemon, places, sleep, supervisor, presence, renditions, setUpSubtitles, setUpControls, showControls */
 
 // parseTime converts a time such as 90, 1m30s or 1:30 to seconds. It returns null if text is not a time.
 function parseTime(text) {
@@ -81,6 +81,8 @@ addEventListener("pagehide", () => {
 
 function look() {
   supervisor.check();
+  presence.look();
+  presence.look();
   showControls();
   renditions.show();
 }

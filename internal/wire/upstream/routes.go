@@ -151,6 +151,18 @@ func (d *Daemon) Report(ctx context.Context, report wire.Report) (directions wir
 	return directions, err
 }
 
+// Attend tells a proxy what a player has shown.
+func (d *Daemon) Attend(ctx context.Context, p wire.Presence) (answer wire.PresenceAnswer, err error) {
+	err = d.call(ctx, http.MethodPost, "/v1/presences", p, &answer)
+	return answer, err
+}
+
+// Audience returns an origin's report on a video's viewers.
+func (d *Daemon) Audience(ctx context.Context, id string) (report wire.AudienceReport, err error) {
+	err = d.call(ctx, http.MethodGet, "/v1/audience?id="+url.QueryEscape(id), nil, &report)
+	return report, err
+}
+
 // Command gives an origin one of the operator's commands.
 func (d *Daemon) Command(ctx context.Context, command wire.Command) (status wire.OrderStatus, err error) {
 	err = d.call(ctx, http.MethodPost, "/v1/commands", command, &status)

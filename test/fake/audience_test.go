@@ -1,0 +1,107 @@
+package fake
+
+import (
+	"context"
+	"math"
+	"net/http"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"patchcast/internal/suite"
+	"patchcast/internal/wire"
+)
+
+func (w *world) audienceOf(id string) wire.AudienceReport {
+	report, err := w.origin.api.Audience(context.Background(), id)
+	w.check(err)
+	return report
+}
+
+func TestAReportCountsEachPersonOnceAtTheirSite(t *testing.T) {
+	inWorld(t, func(w *world) {
+		w.addVideo("a", 40)
+		w.addVideo("unseen", 2)
+		w.startOrigin()
+		north, south := w.site("=north"), w.site("south")
+		first, second, third, television := north.watch("a", 0), north.watch("a", 5), south.watch("a", 50), south.browseVideo("a", 3)
+		time.Sleep(10 * time.Second)
+		if s := w.originStatus(); s.People.Watching != 3 || len(s.Watched) != 1 || s.Proxies[0].People.Watching != 2 {
+			w.Errorf("while three watch, the origin has %+v", s)
+		}
+		w.smooth(first, second, third)
+		w.onTime(television)
+		time.Sleep(5 * time.Second)
+		w.origin.stop()
+		north.stop()
+		w.startOrigin()
+
+		r := w.audienceOf("a")
+		if r.Viewers != 4 || r.Peak != 3 || r.Stalled > 0 || r.Sites[0].Peak != 2 || r.Sites[1].Peak != 1 || r.Reached[10] != 4 {
+			w.Errorf("the report is %+v", r)
+		}
+		w.between("seconds watched by clients", float64(r.Sites[0].Watched), 79, 81)
+		w.between("seconds watched in all", float64(r.Watched), 152, 161)
+		if _, table := w.origin.get("/v1/audience?id=a&format=csv"); !strings.Contains(string(table), "\na,'=north,2,2,") {
+			w.Errorf("the CSV is %s", table)
+		}
+		if _, page := w.origin.get("/report?id=a"); !strings.Contains(string(page), "How far people watched") {
+			w.Errorf("the page is %s", page)
+		}
+		if status, _ := w.origin.get("/v1/audience?id=b"); status != http.StatusNotFound || w.audienceOf("unseen").Viewers != 0 {
+			w.Errorf("an unknown video is answered with %d", status)
+		}
+	})
+}
+
+// A client cannot see its player's screen, so its seconds come from a model. The page's are tested in a real browser.
+func TestReportsMatchWhatPlayersSawInWorldsFromSeeds(t *testing.T) {
+	suite.FullOnly(t)
+	var saw, told wire.Spent
+	for seed := range *floorFlag / 2 {
+		sc, err := drawScenario(seed)
+		if err != nil {
+			t.Fatal(err)
+		}
+		sc.people = slices.DeleteFunc(sc.people, func(p person) bool { return p.film == sc.event })
+		for i := range sc.people {
+			sc.people[i].isBrowser = false
+		}
+		var reported wire.Audience
+		sc.event, sc.afterwards = nil, func(w *world) {
+			time.Sleep(5 * time.Second)
+			for _, f := range sc.films {
+				reported = reported.Plus(w.audienceOf(f.id).Audience)
+			}
+		}
+		result := try(t, sc, func(w *world, sc *scenario) []testSite {
+			sites := deployPatchcast(w, sc)
+			time.AfterFunc(20*time.Second, func() {
+				sites[0].proxy.stop()
+				sites[0].proxy.start()
+				time.Sleep(5 * time.Second)
+				w.origin.stop()
+				w.startOrigin()
+			})
+			w.Cleanup(func() { time.Sleep(time.Minute) })
+			return sites
+		})
+		var seen wire.Audience
+		for _, e := range result.viewers {
+			if e.hasBegun {
+				seen.Viewers++
+			}
+			seen.Spent = seen.Spent.Plus(wire.Spent{Watched: wire.SecondsOf(e.watched), Stalled: wire.SecondsOf(e.stalled)})
+		}
+		t.Logf("world %d: the players saw %d and %.0f, and the report has %d and %.0f", seed, seen.Viewers, seen.Spent, reported.Viewers, reported.Spent)
+		if reported.Viewers != seen.Viewers {
+			t.Errorf("world %d: %d viewers are reported as %d", seed, seen.Viewers, reported.Viewers)
+		}
+		saw, told = saw.Plus(seen.Spent), told.Plus(reported.Spent)
+	}
+	t.Logf("in all the players saw %.0f, and the reports have %.0f", saw, told)
+	if math.Abs(float64(told.Watched/saw.Watched-1)) > 0.05 {
+		t.Errorf("%.0f s watched are reported as %.0f", saw.Watched, told.Watched)
+	}
+}
