@@ -93,6 +93,7 @@ type origin struct {
 	planner     *planner
 	orders      *orderBook
 	audience    *audience.Book
+	rehearsals  *rehearsals
 	meter       *meter
 	sites       *sites
 	cycles      *cycles
@@ -114,6 +115,7 @@ func (o *origin) wire() {
 		channel = sender.NewGroup()
 	}
 	o.meter = &meter{model: config.model(), sent: o.sent, since: time.Now()}
+	o.rehearsals = &rehearsals{sender: sender}
 	o.sites = &sites{
 		scheme:    config.Scheme,
 		isFixed:   planner.isFixed,

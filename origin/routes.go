@@ -16,7 +16,8 @@ import (
 func (o *origin) addRoutes() {
 	o.server.HandleVideos(o.sources, nil)
 	o.server.HandleLeases(o.sources, o.admit, nil)
-	o.server.Handle("POST /v1/reports", daemon.Exchange(daemon.MaxReport, o.sites.report))
+	o.server.Handle("POST /v1/reports", daemon.Exchange(daemon.MaxReport, o.report))
+	o.server.HandleFor(daemon.Anyone, "POST /v1/rehearsals", o.forPublisher(daemon.Exchange(daemon.MaxSmall, o.rehearse)))
 	o.server.HandleFor(daemon.Anyone, "PUT /v1/live/{id...}", o.publish)
 	o.server.HandleFor(daemon.Anyone, "POST /v1/live/{id...}", o.publish)
 	o.server.HandleFor(daemon.Anyone, "POST /v1/commands", o.forPublisher(daemon.Exchange(daemon.MaxSmall, o.command)))
@@ -27,7 +28,9 @@ func (o *origin) addRoutes() {
 	o.server.HandleFor(daemon.Anyone, "GET /report", o.serveReportPage)
 	o.server.SetOrdersTag(o.ordersTag)
 	o.sender.HandleProbes(o.server)
-	monitor.Handle(o.server, o.status, o.videos)
+	monitor.Handle(o.server, monitor.Daemon[wire.OriginStatus]{
+		Status: o.status, Videos: o.videos, Catalog: o.sources.Catalog, Files: o.sources.library.Skipped,
+	})
 	o.server.AddProbes(
 		daemon.Probe{Part: "its catalog", Run: func() { o.sources.Catalog() }},
 		daemon.Probe{Part: "its list of proxies", Run: func() { o.sites.status() }},
@@ -39,6 +42,14 @@ func (o *origin) addRoutes() {
 		}},
 		daemon.Probe{Part: "its pacer", Run: o.sender.Ping},
 	)
+}
+
+func (o *origin) report(r *http.Request, report wire.Report) (wire.Directions, error) {
+	directions, err := o.sites.report(r, report)
+	if err == nil {
+		directions.Rehearsal = o.rehearsals.takePart(r, report)
+	}
+	return directions, err
 }
 
 // admit handles a proxy's lease request, by choosing between a live stream, a cycle, an on-demand stream and no stream.

@@ -24,7 +24,7 @@ func (o *origin) status() wire.OriginStatus {
 	}
 	s.WANBytes = s.Sent.Total()
 	s.Plain, s.LANBytes, s.Cost = o.meter.read()
-	s.Leases, s.Viewers = s.Viewers, 0
+	s.Leases, s.Viewers = len(o.server.Leased()), 0
 	for _, site := range s.Proxies {
 		s.Viewers, s.People = s.Viewers+site.Viewers, s.People.Plus(site.People)
 	}

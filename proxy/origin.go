@@ -30,8 +30,23 @@ type originLink struct {
 	mu      sync.Mutex // mu guards the fields below.
 	scheme  allocation.Scheme
 	isFixed bool
-	failure error // of the last report that failed
+	failure error     // of the last report that failed
+	failed  time.Time // when that was
 	up      bool
+}
+
+// uplink implements daemon.Uplink.
+type uplink struct {
+	*budget.Link
+	origin *originLink
+}
+
+// IsBusy also holds for a while after an outage of the origin, since clients report their repairs some time later.
+func (u uplink) IsBusy() bool {
+	u.origin.mu.Lock()
+	sinceOutage := time.Since(u.origin.failed)
+	u.origin.mu.Unlock()
+	return sinceOutage < 2*wire.LeaseTerm || u.Link.IsBusy()
 }
 
 func newOriginLink(config Config, server *daemon.Server, withdraw func(video.Withdrawn)) (*originLink, error) {
@@ -124,7 +139,7 @@ func (o *originLink) markUp(directions wire.Directions) {
 func (o *originLink) markDown(err error) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	o.up, o.failure = false, err
+	o.up, o.failure, o.failed = false, err, time.Now()
 }
 
 // problem describes what is wrong with the origin in use, or returns "" if nothing is.

@@ -6,6 +6,8 @@ import (
 	"log/slog"
 	"maps"
 	"net/http"
+	"sync"
+	"sync/atomic"
 	"time"
 
 	"patchcast/internal/daemon"
@@ -37,7 +39,9 @@ type reporter struct {
 	primaryCatalog *video.Catalog // the last known catalog of the primary origin
 	hasPrimaryPlan bool
 	isPlanLazy     bool
-	lastAccepted   time.Time // when the last report that the origin accepted was sent
+	rehearsing     sync.WaitGroup
+	heard          atomic.Pointer[wire.Heard] // of the last rehearsal, until the origin has been told
+	lastAccepted   time.Time                  // when the last report that the origin accepted was sent
 }
 
 // originSession is the state that the proxy shares with the origin in use. It is reset when the proxy switches origin.
@@ -52,6 +56,7 @@ type originSession struct {
 
 // run reports until ctx ends. It calls ready, possibly more than once, when the proxy can begin to serve viewers.
 func (r *reporter) run(ctx context.Context, ready func()) error {
+	defer r.rehearsing.Wait()
 	r.lastAccepted, r.primaryCatalog = time.Now(), r.cache.Catalog()
 	r.origin.origins.CheckStandbys(ctx)
 	r.refreshEvents()
@@ -244,6 +249,7 @@ func (r *reporter) exchange(ctx context.Context) (wire.Directions, error) {
 		Watched:  demand.watched,
 		Covers:   wire.SecondsOf(now.Sub(r.lastAccepted)),
 		Activity: r.activity(),
+		Heard:    r.heard.Load(),
 	}
 	if r.session.reportedHeld == nil {
 		report.HeldAll = held.List(r.session.library)
@@ -264,6 +270,12 @@ func (r *reporter) exchange(ctx context.Context) (wire.Directions, error) {
 	}
 
 	directions, err := r.session.Daemon.Report(ctx, report)
+	if err == nil {
+		r.heard.CompareAndSwap(report.Heard, nil)
+	}
+	if from := r.session.Daemon; err == nil && directions.Rehearsal != nil {
+		r.rehearsing.Go(func() { r.heard.Store(new(r.origin.rehearse(ctx, from, *directions.Rehearsal))) })
+	}
 	r.session.reportedHeld = nil
 	if accepted := err == nil && directions.Catalog == r.session.catalogTag; accepted {
 		r.lastAccepted = now

@@ -6,6 +6,7 @@ import (
 	"patchcast/internal/daemon"
 	"patchcast/internal/daemon/monitor"
 	"patchcast/internal/watch"
+	"patchcast/internal/wire"
 )
 
 // addRoutes registers the proxy's HTTP routes and health probes. The caller must close the returned site.
@@ -27,7 +28,7 @@ func (p *proxy) addRoutes() *watch.Site {
 		FrameAncestors: p.frameAncestors,
 	})
 	p.server.HandleVideos(videos, site.Handle)
-	p.server.SetUplink(p.origin.budget)
+	p.server.SetUplink(uplink{p.origin.budget, p.origin})
 	p.server.Handle("GET /watch", site.Handle)
 	p.server.Handle("GET /watch/{$}", site.Handle)
 	p.server.HandleFor(daemon.Link, "GET /watch/{id...}", site.Handle)
@@ -50,7 +51,7 @@ func (p *proxy) addRoutes() *watch.Site {
 	p.server.HandleLeases(videos, p.admitClient, p.demand.mark)
 	p.server.Handle("POST /v1/versions/{version}/recheck/{n}", p.recheck)
 	p.sender.HandleProbes(p.server)
-	monitor.Handle(p.server, p.status, p.videos)
+	monitor.Handle(p.server, monitor.Daemon[wire.ProxyStatus]{Status: p.status, Videos: p.videos, Catalog: p.cache.Catalog})
 	p.server.AddProbes(
 		daemon.Probe{Part: "its store", Run: func() { p.cache.Usage() }},
 		daemon.Probe{Part: "its budget", Run: func() { p.origin.budget.IsBusy() }},

@@ -25,6 +25,7 @@ type commands struct {
 	Unpin    unpinCommand    `cmd:"" help:"Leave a pinned video to the plan again."`
 	Withdraw withdrawCommand `cmd:"" help:"End a video's viewings, and have no daemon list, serve or hold it."`
 	Restore  restoreCommand  `cmd:"" help:"Offer a withdrawn video again."`
+	Rehearse rehearseCommand `cmd:"" help:"Test whether an event of some rate would reach each site."`
 	Report   reportCommand   `cmd:"" help:"Say how many people have watched a video, and how long they stalled."`
 	Doctor   doctorCommand   `cmd:"" help:"Test the path from a daemon to this host, and say why multicast does not arrive."`
 	Figures  figuresCommand  `cmd:"" help:"Draw the paper's evaluation."`

@@ -22,6 +22,7 @@ func (f originFlags) connect() (*upstream.Daemon, error) {
 	if err != nil {
 		return nil, err
 	}
+	config.Timeout = wire.RehearsalTimeout // no command takes longer
 	return upstream.New(config)
 }
 

@@ -36,6 +36,7 @@ type Grant struct {
 	who         string
 	video       video.Manifest
 	from        video.Packet
+	isLive      bool // see wire.LeaseRequest.Live
 	granted     time.Time
 	releaseSlot func()
 }
@@ -160,7 +161,7 @@ func (s *Server) describe(grant *Grant, who string, m video.Manifest, request wi
 	grant.number = s.granted.Add(1)
 	grant.who = who
 	grant.video = m
-	grant.from = request.From
+	grant.from, grant.isLive = request.From, request.Live
 	grant.granted = time.Now()
 }
 

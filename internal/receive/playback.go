@@ -73,6 +73,7 @@ type Playback struct {
 	mark      func(wire.Mark) // tells the proxy where the viewer starts and stops
 	isStopped bool            // the last mark was a stop
 	waiting   int             // the reads that wait for data
+	hasWaited bool
 	paced     chan struct{}
 	sought    chan struct{}
 	curve     video.Curve // zero until it is known

@@ -81,14 +81,17 @@ func (p *Playback) fetchCurve(ctx context.Context, source CheckedSource) {
 // Doing estimates what the player is doing, and its play time.
 func (p *Playback) Doing() (wire.Doing, time.Duration) {
 	p.mu.Lock()
-	curve, isPaused := p.curve, p.player.IsPaused()
+	curve, isPaused, isWaiting := p.curve, p.player.IsPaused(), p.waiting > 0 || !p.hasWaited
 	p.mu.Unlock()
 	if curve.Offsets == nil {
 		curve = video.CurveOf(p.video, nil)
 	}
 	doing, at := p.buffer.doing(curve)
-	if isPaused || doing == wire.Stalling && p.buffer.failure() != nil {
+	switch {
+	case isPaused || doing == wire.Stalling && p.buffer.failure() != nil:
 		return wire.Idle, at
+	case doing == wire.Stalling && !isWaiting: // a player that asks for nothing has more in hand than the model
+		return wire.Playing, at
 	}
 	return doing, at
 }

@@ -61,6 +61,7 @@ func (p *Playback) starve() (done func()) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.waiting++
+	p.hasWaited = true
 	now := time.Now()
 	p.player.Active(now)
 	gained := p.player.Advance(now) // which ends a rest that was only inferred

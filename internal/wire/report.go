@@ -66,6 +66,7 @@ type Report struct {
 
 	Activity  Activity   `json:"activity"`
 	Audiences *Audiences `json:"audiences,omitempty"`
+	Heard     *Heard     `json:"rehearsal,omitempty"`
 	// Entrance is sent with HeldAll, and whenever its secret has changed.
 	Entrance *Entrance `json:"entrance,omitempty"`
 }
@@ -79,7 +80,8 @@ type Directions struct {
 	ListAll bool              `json:"list_all,omitempty"` // asks for HeldAll in the next report
 	Events  []video.Manifest  `json:"events,omitempty"`   // the live events, which the catalog omits
 	// Fixed means that the operator has fixed the schedule, with --threshold or, under merge, with --prefix.
-	Fixed bool `json:"fixed,omitempty"`
+	Fixed     bool       `json:"fixed,omitempty"`
+	Rehearsal *Rehearsal `json:"rehearsal,omitempty"` // sent once
 	// Orders is a tag that changes whenever the origin's Orders do. It is empty while there are none.
 	Orders string `json:"orders,omitempty"`
 }

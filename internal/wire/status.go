@@ -87,7 +87,9 @@ type Event struct {
 	Recorded  units.Bytes `json:"bytes"`
 	Publisher string      `json:"publisher"` // empty while the event has no publisher
 	Problem   string      `json:"problem,omitempty"`
-	Standbys  []string    `json:"standbys,omitempty"` // the other publishers that are connected
+	// Frozen says that the publisher is connected, but has sent no frame for some seconds.
+	Frozen   bool     `json:"frozen,omitempty"`
+	Standbys []string `json:"standbys,omitempty"` // the other publishers that are connected
 	// Keeps is how much a channel keeps. It is zero for any other event.
 	Keeps Seconds `json:"keeps_seconds,omitempty"`
 
@@ -181,14 +183,15 @@ type ProxyStatus struct {
 type WAN struct {
 	// Budget is the proxy's --wan-rate. Without that, it is what the link carries while it is short, and Learned is
 	// then set. Otherwise it is zero.
-	Budget    units.Rate `json:"budget_bits_per_second"`
-	Learned   bool       `json:"learned"`
-	Used      units.Rate `json:"used_bits_per_second"`    // over about the last second
-	Claimed   units.Rate `json:"claimed_bits_per_second"` // what the viewers need
-	Loss      float64    `json:"loss"`                    // the fraction of multicast lost in about the last second
-	RoundTrip Seconds    `json:"round_trip_seconds"`
-	Refused   int64      `json:"refused"` // viewers refused since the proxy started
-	Stopped   int64      `json:"stopped"` // the times that a viewer has had to wait, since the proxy started
+	Budget     units.Rate `json:"budget_bits_per_second"`
+	Learned    bool       `json:"learned"`
+	Used       units.Rate `json:"used_bits_per_second"`    // over about the last second
+	Claimed    units.Rate `json:"claimed_bits_per_second"` // what the viewers need
+	Loss       float64    `json:"loss"`                    // the fraction of multicast lost in about the last second
+	RoundTrip  Seconds    `json:"round_trip_seconds"`
+	Refused    int64      `json:"refused"`               // viewers refused since the proxy started
+	Stopped    int64      `json:"stopped"`               // the times that a viewer has had to wait, since the proxy started
+	RefusedNow int        `json:"refused_now,omitempty"` // those among them who have tried within the last minute
 	// LeftGroups means that the proxy has left some of the origin's groups, and fetches their videos for now.
 	LeftGroups bool `json:"left_groups"`
 	// ShortFor is how long the link has been bringing less than the site needs. It is zero if the link has room.

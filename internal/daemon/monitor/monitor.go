@@ -23,8 +23,8 @@ var (
 	script string
 )
 
-// maxVideos and maxViewings limit the rows on the status page, however large the library and the audience are.
-const maxVideos, maxViewings = 200, 40
+// These limit the rows on the status page, however large the library and the audience are.
+const maxVideos, maxFiles, maxViewings = 200, 200, 40
 
 // Status is the status of an origin or of a proxy.
 type Status interface {
@@ -49,8 +49,17 @@ func VideoOf(m video.Manifest) Video {
 	return Video{ID: m.ID, Seconds: m.Seconds, MediaType: m.MediaType}
 }
 
+// Daemon is what the routes show.
+type Daemon[S Status] struct {
+	Status  func() S
+	Videos  func() []Video
+	Catalog func() *video.Catalog
+	Files   func() []wire.Skipped // all the files that are not offered; nil at a proxy
+}
+
 // Handle registers the monitoring routes on server.
-func Handle[S Status](server *daemon.Server, status func() S, videos func() []Video) {
+func Handle[S Status](server *daemon.Server, d Daemon[S]) {
+	status := d.Status
 	server.HandleFor(
 		daemon.Operator,
 		"GET /v1/status",
@@ -83,20 +92,37 @@ func Handle[S Status](server *daemon.Server, status func() S, videos func() []Vi
 		return nil
 	})
 	server.HandleFor(daemon.Operator, "GET /page.json", func(w http.ResponseWriter, r *http.Request) error {
-		search := strings.ToLower(r.URL.Query().Get("search"))
-		rows := slices.DeleteFunc(
-			videos(),
-			func(v Video) bool { return !strings.Contains(strings.ToLower(v.ID), search) },
-		)
-		slices.SortStableFunc(rows, func(a, b Video) int { return cmp.Compare(b.PerMinute, a.PerMinute) })
-		brief := status()
-		if proxy, ok := any(&brief).(*wire.ProxyStatus); ok {
-			proxy.PrefixBytes, proxy.PlanBytes = nil, nil
-		}
-		return daemon.Reply(w, struct {
-			Status   S                `json:"status"`
-			Videos   []Video          `json:"videos"`
-			Viewings []daemon.Viewing `json:"viewings"`
-		}{brief, rows[:min(len(rows), maxVideos)], server.Viewings(maxViewings)})
+		return daemon.Reply(w, d.view(server, strings.ToLower(r.URL.Query().Get("search"))))
 	})
+}
+
+// view is what the status page shows.
+type view[S Status] struct {
+	Status S       `json:"status"`
+	Videos []Video `json:"videos"`
+	// Files has the first of the FileCount files that are not offered and match the search.
+	Files     []wire.Skipped `json:"files"`
+	FileCount int            `json:"file_count"`
+	daemon.Viewings
+}
+
+func (d Daemon[S]) view(server *daemon.Server, search string) view[S] {
+	matches := func(name string) bool { return strings.Contains(strings.ToLower(name), search) }
+	v := view[S]{Status: d.Status(), Files: []wire.Skipped{}, Viewings: server.Viewings(d.Catalog(), maxViewings)}
+	rows := slices.DeleteFunc(d.Videos(), func(row Video) bool { return !matches(row.ID) })
+	slices.SortStableFunc(rows, func(a, b Video) int { return cmp.Compare(b.PerMinute, a.PerMinute) })
+	v.Videos = append([]Video{}, rows[:min(len(rows), maxVideos)]...)
+	if proxy, ok := any(&v.Status).(*wire.ProxyStatus); ok {
+		proxy.PrefixBytes, proxy.PlanBytes, proxy.HeldBytes = nil, nil, nil
+		return v
+	}
+	for _, file := range d.Files() {
+		if !matches(file.Path) {
+			continue
+		}
+		if v.FileCount++; v.FileCount <= maxFiles {
+			v.Files = append(v.Files, file)
+		}
+	}
+	return v
 }

@@ -49,15 +49,19 @@ const total = (sent) => sent.multicast_bytes + sent.unicast_bytes;
 // At first no traffic is saved: the caches are filling, and viewers have not yet reported what they received.
 const saved = (sent, plain) => (plain > sent ? `${Math.round(100 * (1 - sent / plain))}%` : "none");
 const loss = ({ receivers: r }) => `${((100 * r.repair_bytes) / Math.max(1, r.multicast_bytes + r.repair_bytes)).toFixed(1)}%`;
+// A player that has all of its video holds no lease, and one of an older release says nothing of itself.
+const viewersOf = (site) => Math.max(site.viewers, site.people?.watching ?? 0);
+const stalling = (people) => (people?.watching ? `${Math.round((100 * people.stalling) / people.watching)}%` : "–");
 const rate = (n) => scaled(n, "b/s");
 const budget = (w) => (w.budget_bits_per_second ? `of ${rate(w.budget_bits_per_second)}${w.learned ? " (learned)" : ""}` : "with no limit found");
 
 function showFigures(s) {
   const figures = [
+    ["Viewers", viewersOf(s), s.proxies ? `at ${count(s.proxies.length, "site")}, on ${count(s.streams, "stream")} from here` : `on ${count(s.streams, "stream")}`],
+    ["Stalling", stalling(s.people), `${s.people.stalling} of the ${s.people.watching} whose players say`],
     ...[["WAN", s.wan_bytes], ["LAN", s.lan_bytes]].map(([tier, sent]) => [
       `Saved on the ${tier}`, saved(sent, s.plain_unicast_bytes), `${bytes(sent)} sent, where plain unicast would send ${bytes(s.plain_unicast_bytes)}`,
     ]),
-    ["Viewers", s.viewers, s.proxies ? `at ${count(s.proxies.length, "site")}, on ${count(s.streams, "stream")} from here` : `on ${count(s.streams, "stream")}`],
     [s.proxies ? "Loss on the WAN" : "Loss on the LAN", loss(s), `${bytes(s.receivers.repair_bytes)} repaired`],
   ];
   if (!s.proxies) {
@@ -112,40 +116,96 @@ function showViewing(bar, v) {
   bar.title = `${v.who}, ${clock(v.age_seconds)} in`;
 }
 
-function showTimeline(viewings, isProxy) {
-  const streams = [...Map.groupBy(viewings, (v) => v.stream).values()];
-  write($("#patchkey"), isProxy ? "patched by unicast" : "from its cache, or by unicast");
-  list($("#timeline"), streams, (s) => s[0].stream, () => element("div", "stream", element("p", "", element("b"), " ", element("small")), element("div")), (box, s) => {
+function showTimeline({ viewings, viewing_count: all }, isProxy) {
+  const streamOf = (v) => `${v.stream} ${v.video}`, streams = [...Map.groupBy(viewings, streamOf).values()];
+  write($("#patchkey"), isProxy ? "by unicast" : "from its cache, or by unicast");
+  list($("#timeline"), streams, (s) => streamOf(s[0]), () => element("div", "stream", element("p", "", element("b"), " ", element("small")), element("div")), (box, s) => {
+    const how = s[0].stream === 0 ? "with no stream" : s[0].on_demand ? "merged on demand" : "on one stream";
     write(box.querySelector("b"), s[0].video);
-    write(box.querySelector("small"), (isProxy ? count(s.length, "viewer") : s.map((v) => v.who).join(", ")) + (s[0].on_demand ? ", merged on demand" : " on one stream"));
+    write(box.querySelector("small"), `${count(s[0].sharing, isProxy ? "viewer" : "site")} ${how}: ${some([...new Set(s.map((v) => v.who))])}`);
     list(box.lastChild, s, (v) => v.number, () => track("patch", "multicast", "head"), showViewing);
   });
-  if (streams.length === 0) $("#timeline").append(element("p", "note", "Nothing is being multicast."));
+  write($("#unshown"), all === 0 ? "Nothing is being sent." : all > viewings.length ? `The newest ${viewings.length} of ${all} are drawn.` : "");
 }
 
-const row = (cells) => element("tr", "", ...Array.from({ length: cells }, () => element("td")));
+// some lists the first few names, of which there are all.
+function some(names, all = names.length) {
+  const shown = names.slice(0, 5);
+  return shown.join(", ") + (all > shown.length ? ` and ${all - shown.length} more` : "");
+}
 
-function showSites(sites) {
-  $("#sites").hidden = false;
-  list($("#sites tbody"), sites, (s) => s.name, () => row(9), (tr, s) => {
-    const link = s.wan ? [`${rate(s.wan.used_bits_per_second)} ${s.wan.short_seconds ? `and short for ${clock(s.wan.short_seconds)}` : budget(s.wan)}`, s.wan.refused] : ["–", "–"];
-    [s.name, s.viewers, bytes(total(s.sent)), saved(total(s.sent), s.plain_unicast_bytes), loss(s), bytes(s.receivers.repair_bytes), bytes(s.capacity_bytes), ...link].forEach((text, i) => write(tr.cells[i], text));
+// row returns an empty row for the table in a section. Each cell has its column's name, which a phone shows beside it.
+function row(section) {
+  const cells = [...$(`${section} thead tr`).cells].map((head, i) => {
+    const cell = element("td", head.className);
+    if (i > 0 && !head.className) cell.dataset.label = head.textContent;
+    return cell;
   });
+  return element("tr", "", ...cells);
+}
+
+// fill shows rows of texts in the table of a section, and hides the section if there are none.
+function fill(section, rows) {
+  $(section).hidden = rows.length === 0;
+  list($(`${section} tbody`), [...rows.entries()], ([n]) => n, () => row(section), (tr, [, cells]) => {
+    [...tr.cells].forEach((cell, i) => write(cell, cells[i] ?? ""));
+  });
+}
+
+function reportLink(id) {
+  return Object.assign(element("a", "", "Report"), { href: `${base}/report?id=${encodeURIComponent(id)}` });
+}
+
+function showAudience({ recent: { step_seconds: step, points }, watched = [] }) {
+  $("#audience").hidden = points.length === 0;
+  const seconds = (p) => (Date.parse(p.time) - Date.parse(points[0].time)) / 1000;
+  const span = points.length > 0 ? seconds(points.at(-1)) + step : step, top = Math.max(1, ...points.map((p) => p.watching));
+  for (const kind of ["watching", "stalling"]) {
+    const bar = (p) => `M${(100 * seconds(p)) / span},100v${(-100 * p[kind]) / top}h${(100 * step) / span}V100z`;
+    $(`path.${kind}`).setAttribute("d", points.map(bar).join(""));
+  }
+  write($("#peak"), count(top, "viewer"));
+  write($("#since"), points.length > 0 ? new Date(points[0].time).toLocaleTimeString() : "");
+  write($("#until"), points.length > 0 ? new Date(Date.parse(points[0].time) + 1000 * span).toLocaleTimeString() : "");
+  $("#audience table").hidden = watched.length === 0;
+  list($("#audience tbody"), watched, (v) => v.id, (v) => {
+    const tr = row("#audience");
+    tr.lastChild.append(reportLink(v.id));
+    return tr;
+  }, (tr, v) => [v.id, v.watching, stalling(v)].forEach((text, i) => write(tr.cells[i], text)));
+}
+
+function showSites({ proxies, away = [] }) {
+  const linkOf = (wan) => `${rate(wan.used_bits_per_second)} ${wan.short_seconds ? `and short for ${clock(wan.short_seconds)}` : budget(wan)}`;
+  fill("#sites", [
+    ...away.map((s) => [s.name, `away for ${clock(s.silent_seconds)}`]),
+    ...proxies.map((s) => [
+      s.name, viewersOf(s), stalling(s.people), bytes(total(s.sent)), saved(total(s.sent), s.plain_unicast_bytes), loss(s),
+      bytes(s.capacity_bytes), s.wan ? linkOf(s.wan) : "–", s.wan?.refused ?? "–",
+    ]),
+  ]);
+}
+
+function showOrders({ pins = [], withdrawn = [] }) {
+  const stateOf = (site) => site.problem ?? (site.waits_for ? `waits for ${site.waits_for}` : "filling");
+  fill("#orders", [
+    ...pins.flatMap((pin) => [
+      [pin.id, `${pin.done} of ${pin.sites}`, bytes(pin.size_bytes), "pinned, and done"],
+      ...pin.unfinished.map((site) => [pin.id, site.site, bytes(site.held_bytes), stateOf(site)]),
+    ]),
+    ...withdrawn.map((id) => [id, "all", "", "withdrawn"]),
+  ]);
 }
 
 function showTurnedAway(viewers) {
-  $("#away").hidden = viewers.length === 0;
-  list($("#away tbody"), [...viewers.entries()], ([n]) => n, () => row(4), (tr, [, v]) => {
-    [v.who, v.video, v.stopped ? "stopped while playing" : "refused", clock(v.ago_seconds)].forEach((text, i) => write(tr.cells[i], text));
-  });
+  fill("#away", viewers.map((v) => [v.who, v.video, v.stopped ? "stopped while playing" : "refused", clock(v.ago_seconds)]));
 }
 
 function showWaiting(sites) {
-  const rows = sites.flatMap((site) => (site.wan?.waiting ?? []).map((w) => [site.name, w.who, w.video, clock(w.seconds)]));
+  const rows = sites.flatMap((site) => (site.wan?.waiting ?? []).map((w) => [site.name, w.who, w.video, clock(w.seconds)])).slice(0, 100);
   const all = sites.reduce((sum, site) => sum + (site.wan?.waiting_count ?? 0), 0);
-  $("#waiting").hidden = all === 0;
   write($("#waiting h2"), `${count(all, "viewer waits", "viewers wait")} for a link${all > rows.length ? `, of whom ${rows.length} are listed` : ""}`);
-  list($("#waiting tbody"), [...rows.entries()], ([n]) => n, () => row(4), (tr, [, cells]) => cells.forEach((text, i) => write(tr.cells[i], text)));
+  fill("#waiting", rows);
 }
 
 // sitesOf returns the sites that a status describes: an origin's proxies, or a proxy itself.
@@ -155,47 +215,62 @@ function shortLinkText({ name, wan }) {
   return `The link of ${name} has been short for ${clock(wan.short_seconds)}: it carries ${rate(wan.used_bits_per_second)}, and its viewers need ${rate(wan.claimed_bits_per_second)}.`;
 }
 
-function showSkipped(s) {
-  const files = [...s.defective.map((f) => [f.path, "offered with a defect", f.reason]), ...s.skipped.map((f) => [f.path, "skipped", f.reason])];
-  $("#skipped").hidden = files.length === 0;
-  write($("#skipped summary"), `Missing a video? ${s.skipped_count} skipped, ${s.defective.length} offered with a defect`);
-  list($("#skipped tbody"), files, (f) => f[0], () => row(3), (tr, f) => f.forEach((text, i) => write(tr.cells[i], text)));
+function showSkipped({ status: s, files, file_count: all }) {
+  const search = $("#search").value.toLowerCase(), defective = s.defective.filter((f) => f.path.toLowerCase().includes(search));
+  fill("#skipped", [...defective.map((f) => [f.path, "offered with a defect", f.reason]), ...files.map((f) => [f.path, "skipped", f.reason])]);
+  write($("#skipped summary"), `Missing a video? ${all} skipped, ${defective.length} offered with a defect`);
+  write($("#skipped .note"), all > files.length ? `These are the first ${files.length}. Search above for any other.` : "");
+  if (search) $("#skipped details").open = true;
 }
 
 function showEvents(events) {
-  $("#events").hidden = events.length === 0;
-  list($("#events tbody"), events, (e) => e.id, () => row(5), (tr, e) => {
+  fill("#events", events.map((e) => {
     const standbys = e.standbys ? `, with ${e.standbys.join(" and ")} standing by` : "";
-    const state = e.problem ?? (e.publisher ? `live from ${e.publisher}${standbys}` : "waits for its publisher");
+    const state = e.problem ?? (e.publisher ? `${e.frozen ? "frozen" : "live"} from ${e.publisher}${standbys}` : "waits for its publisher");
     const format = [
       [e.video_codec, e.width && `${e.width}×${e.height}`].filter(Boolean).join(" "), e.audio_codec,
       e.bits_per_second && `${(e.bits_per_second / 1e6).toFixed(1)} Mb/s`,
       e.keyframe_interval_seconds && `keyframes ${e.keyframe_interval_seconds.toFixed(1)} s apart`,
     ];
-    [e.id, clock(e.seconds), bytes(e.bytes), format.filter(Boolean).join(", "), state].forEach((text, i) => write(tr.cells[i], text));
-  });
+    return [e.id, clock(e.seconds), bytes(e.bytes), format.filter(Boolean).join(", "), state];
+  }));
 }
 
-function alertText(s) {
-  const failing = s.events?.find((e) => e.problem);
-  if (failing) return `The event ${failing.id}: ${failing.problem}`;
-  const troubled = s.events?.find((e) => e.warnings);
-  if (troubled) return `The event ${troubled.id}: ${troubled.warnings.join("; ")}`;
-  if (s.state_error) return `The state folder cannot be written, so ${s.state_error}`;
-  const misfit = s.proxies?.find((site) => site.plan_problem);
-  if (misfit) return misfit.plan_problem;
-  if (s.role === "proxy" && !s.origin_reachable) return `The origin is away. Only what the cache holds can be played. ${s.origin_problem ?? ""}`.trim();
-  const standby = s.origins?.slice(1).find((o) => o.in_use);
+function eventAlert(e) {
+  if (e.problem) return `The event ${e.id}: ${e.problem}`;
+  if (e.frozen) return `The encoder of ${e.id} is connected, but sends no frames.`;
+  if (!e.publisher && e.seconds > 0) return `The encoder of ${e.id} has gone.`;
+  return e.warnings && `The event ${e.id}: ${e.warnings.join("; ")}`;
+}
+
+function originAlert(s) {
+  if (s.role !== "proxy") return "";
+  if (!s.origin_reachable) return `The origin is away. Only what the cache holds can be played. ${s.origin_problem ?? ""}`.trim();
+  const standby = s.origins?.slice(1).find((o) => o.in_use), broken = s.origins?.find((o) => o.problem);
   if (standby) return `The standby ${standby.url} has taken the origin's place.`;
   if (s.origin_problem) return `Take care: ${s.origin_problem}`;
-  const broken = s.origins?.find((o) => o.problem);
-  if (broken) return `The standby ${broken.url} has a problem: ${broken.problem}`;
-  const short = sitesOf(s).filter((site) => site.wan?.short_seconds);
-  if (short.length > 0) return shortLinkText(short[0]) + (short.length > 1 ? ` ${count(short.length - 1, "other link is", "other links are")} short too.` : "");
-  if (s.wan?.left_groups) return "This site's link has no room for some of the origin's groups, so it fetches those videos by unicast for now.";
-  if (s.unreached.count === 0) return "";
-  const who = s.unreached.who.join(", ") + (s.unreached.count > s.unreached.who.length ? ` and ${s.unreached.count - s.unreached.who.length} more` : "");
-  return `Little multicast reaches ${who}. They play by unicast, which saves no traffic. To find out why, run there: patchcast doctor ${quoted(base)}`;
+  return broken && `The standby ${broken.url} has a problem: ${broken.problem}`;
+}
+
+// alerts returns a sentence for each thing that needs the operator, the gravest first.
+function alerts(s) {
+  const where = (has) => sitesOf(s).filter(has), names = (sites) => some(sites.map((site) => site.name));
+  const short = where((site) => site.wan?.short_seconds), refusing = where((site) => site.wan?.refused_now), stalled = where((site) => site.people?.stalling);
+  const misfits = (s.pins ?? []).filter((pin) => pin.unfinished.some((site) => site.problem)).map((pin) => pin.id);
+  return [
+    originAlert(s),
+    s.away && `These sites have stopped reporting: ${names(s.away)}.`,
+    ...(s.events ?? []).map(eventAlert),
+    s.videos === 0 && s.role === "origin" && !s.withdrawn && (s.absent_videos ? `All ${count(s.absent_videos, "video has", "videos have")} gone from the library. Is it mounted?` : "The library is empty."),
+    s.state_error && `The state folder cannot be written, so ${s.state_error}`,
+    stalled.length > 0 && `${count(s.people.stalling, "viewer is", "viewers are")} stalling, at ${names(stalled)}.`,
+    refusing.length > 0 && `Viewers are being refused at ${names(refusing)}, since their videos do not fit --wan-rate.`,
+    short.length > 0 && shortLinkText(short[0]) + (short.length > 1 ? ` ${count(short.length - 1, "other link is", "other links are")} short too.` : ""),
+    s.wan?.left_groups && short.length === 0 && "This site's link has no room for some of the origin's groups, so it fetches those videos by unicast for now.",
+    s.proxies?.find((site) => site.plan_problem)?.plan_problem,
+    misfits.length > 0 && `Some sites cannot get these pinned videos: ${some(misfits)}.`,
+    s.unreached.count > 0 && `Little multicast reaches ${some(s.unreached.who, s.unreached.count)}. They play by unicast, which saves no traffic. To find out why, run there: patchcast doctor ${quoted(base)}`,
+  ].filter(Boolean);
 }
 
 const quoted = (word) => (/^[\w./][\w.:/-]*$/.test(word) ? word : `'${word.replaceAll("'", "'\\''")}'`);
@@ -221,58 +296,66 @@ function play(id) {
   $("#player").scrollIntoView({ block: "nearest" });
 }
 
-function videoRow(v) {
-  const tr = row(6), playButton = element("button", "play", "Play here"), copyButton = element("button", "", "Copy");
+function videoRow(v, isProxy) {
+  const tr = row("#videos"), playButton = element("button", "play", "Play here"), copyButton = element("button", "", "Copy");
   playButton.onclick = () => play(v.id);
   copyButton.onclick = () => copy(copyButton, command(v.id));
   tr.cells[4].append(element("span"), track("plain", "multicast"));
-  tr.cells[5].className = "proxy";
-  for (const i of [1, 2, 3, 4]) tr.cells[i].dataset.label = $("#videos thead tr").cells[i].textContent;
-  tr.cells[5].append(playButton, copyButton, element("code", "", command(v.id)));
+  tr.cells[5].append(...(isProxy ? [playButton, copyButton, element("code", "", command(v.id))] : [reportLink(v.id)]));
   return tr;
 }
 
-function showVideos(videos, all) {
-  list($("#videos tbody"), videos, (v) => v.id, videoRow, (tr, v) => {
+function showVideos(videos, all, isProxy) {
+  list($("#videos tbody"), videos, (v) => v.id, (v) => videoRow(v, isProxy), (tr, v) => {
     [v.id, clock(v.seconds), Number(v.requests_per_minute.toPrecision(2)), v.threshold_seconds ? clock(v.threshold_seconds) : "–"].forEach((text, i) => write(tr.cells[i], text));
     write(tr.querySelector("span"), `${clock(v.held * v.seconds)} / ${clock(v.planned * v.seconds)}`);
     positionBar(tr.querySelector(".plain"), 0, v.planned);
     positionBar(tr.querySelector(".multicast"), 0, v.held);
-    tr.querySelector(".play").disabled = !["video/mp4", "video/webm"].includes(v.media_type);
+    if (isProxy) tr.querySelector(".play").disabled = !["video/mp4", "video/webm"].includes(v.media_type);
   });
   write($("#more"), all === 0 ? "The library is empty." : videos.length < all ? `${videos.length} of ${all}, the most wanted first.` : "");
 }
 
-function show({ status: s, videos, viewings }) {
-  const isProxy = s.role === "proxy";
+// show draws the page, and returns its alerts.
+function show(view) {
+  const s = view.status, isProxy = s.role === "proxy";
   document.body.classList.toggle("isproxy", isProxy);
   write($("#who"), isProxy ? `proxy ${s.name}` : "origin");
   document.title = $("h1").textContent;
   write($("#about"), [s.scheme && `${s.scheme} scheme`, !isProxy && `plan ${s.plan}`, `up ${clock(s.uptime_seconds)}`].filter(Boolean).join(" · "));
   showFigures(s);
   showTraffic(s);
-  showTimeline(viewings, isProxy);
+  showTimeline(view, isProxy);
   showWaiting(sitesOf(s));
-  if (isProxy) showTurnedAway(s.turned_away);
-  else showSites(s.proxies);
-  if (!isProxy) showSkipped(s);
-  if (!isProxy) showEvents(s.events);
-  showVideos(videos, s.videos);
-  return alertText(s);
+  if (isProxy) {
+    showTurnedAway(s.turned_away);
+  } else {
+    showAudience(s);
+    showSites(s);
+    showOrders(s);
+    showSkipped(view);
+    showEvents(s.events);
+  }
+  showVideos(view.videos, s.videos, isProxy);
+  return alerts(s);
+}
+
+async function ask() {
+  try {
+    const answer = await fetch(`${base}/page.json?search=${encodeURIComponent($("#search").value)}`, { signal: AbortSignal.timeout(5000) });
+    return await answer.json();
+  } catch (error) {
+    return { error: `The daemon does not answer, so these figures are old (${error.message}).` };
+  }
 }
 
 async function refresh() {
-  let trouble;
-  try {
-    const answer = await fetch(`${base}/page.json?search=${encodeURIComponent($("#search").value)}`, { signal: AbortSignal.timeout(5000) });
-    const body = await answer.json();
-    trouble = answer.ok ? show(body) : body.error;
-  } catch (error) {
-    trouble = `The daemon does not answer, so these figures are old (${error.message}).`;
-  }
-  write($("#alert"), trouble);
-  $("#alert").hidden = !trouble;
+  const view = await ask();
   setTimeout(refresh, 1000);
+  const trouble = view.error ? [view.error] : show(view);
+  list($("#alert"), [...trouble.entries()], ([n]) => n, () => element("p"), (p, [, text]) => write(p, text));
+  $("#alert").hidden = trouble.length === 0;
+  $("#well").hidden = trouble.length > 0;
 }
 
 $("#watch").href = `${base}/watch`;

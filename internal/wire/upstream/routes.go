@@ -163,6 +163,12 @@ func (d *Daemon) Audience(ctx context.Context, id string) (report wire.AudienceR
 	return report, err
 }
 
+// Rehearse has an origin test its sites, and waits for the result.
+func (d *Daemon) Rehearse(ctx context.Context, request wire.RehearsalRequest) (result wire.Rehearsed, err error) {
+	err = d.call(ctx, http.MethodPost, "/v1/rehearsals", request, &result)
+	return result, err
+}
+
 // Command gives an origin one of the operator's commands.
 func (d *Daemon) Command(ctx context.Context, command wire.Command) (status wire.OrderStatus, err error) {
 	err = d.call(ctx, http.MethodPost, "/v1/commands", command, &status)

@@ -69,7 +69,7 @@ func (e exclusions) whyIgnored(name string, isFolder bool) string {
 	lower := strings.ToLower(base)
 	switch {
 	case strings.HasPrefix(base, ".") && !strings.HasPrefix(base, "..."): // a title may begin with an ellipsis
-		return "it is hidden"
+		return isHidden
 	case isFolder && (slices.Contains(systemFolders, lower) || strings.HasPrefix(lower, "@gmt-")):
 		return "it is a bin, or holds snapshots or thumbnails"
 	case slices.Contains(partialExtensions, path.Ext(lower)):
@@ -82,7 +82,10 @@ func (e exclusions) whyIgnored(name string, isFolder bool) string {
 	return ""
 }
 
-const notUTF8 = "its name is not UTF-8: rename it"
+const (
+	isHidden = "it is hidden"
+	notUTF8  = "its name is not UTF-8: rename it"
+)
 
 // ignores reports whether the file name, or any folder above it, is skipped.
 func (e exclusions) ignores(name string) bool {

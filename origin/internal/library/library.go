@@ -186,4 +186,8 @@ func (l *Library) Segments(_ context.Context, m video.Manifest) (video.Segments,
 // Problems returns the skipped, defective and absent files, and any error in writing the state folder.
 func (l *Library) Problems() wire.Library { return l.snapshot.Load().problems }
 
+// Skipped returns all the files that are not offered, of which Problems has only the first. The caller must not modify
+// the list.
+func (l *Library) Skipped() []wire.Skipped { return l.snapshot.Load().skipped }
+
 func (l *Library) path(name string) string { return filepath.Join(l.dir, name) }

@@ -21,11 +21,12 @@ type trackedFile struct {
 	gone  bool
 	entry *entry // nil if the file has not held a video
 
-	due     bool               // the file needs to be indexed
-	forced  bool               // index it first, even though it seems unchanged
-	cancel  context.CancelFunc // cancels the indexing in progress; nil if there is none
-	problem string             // why the file is not in the catalog
-	backoff time.Duration      // the retry delay after the last failure
+	due       bool               // the file needs to be indexed
+	forced    bool               // index it first, even though it seems unchanged
+	cancel    context.CancelFunc // cancels the indexing in progress; nil if there is none
+	problem   string             // why the file is not in the catalog
+	isNoVideo bool               // it holds no video, and is not named as one
+	backoff   time.Duration      // the retry delay after the last failure
 }
 
 // isUnchanged reports whether the file still has the state in which it was indexed.
@@ -115,7 +116,7 @@ func (s *scanner) handleSeen(seen fileStat) *trackedFile {
 		f.since = f.since.Add(-settleTime)
 	}
 	f.gone = false
-	f.backoff = 0
+	f.backoff, f.isNoVideo = 0, false
 	f.due = false
 	delete(s.waiting, seen.Path)
 	if !f.isUnchanged() || s.index.isOutdated(f.entry) {

@@ -272,6 +272,7 @@ func (s *scanner) handleResult(r result) {
 		f.problem = ""
 	case errors.Is(r.err, errChanging):
 	case errors.Is(r.err, media.ErrNotVideo) && !media.IsNamedAsVideo(f.seen.Path):
+		f.isNoVideo = true
 		s.log.Debug("skipped a file", "file", f.seen.Path, "cause", r.err)
 	case s.setProblem(f, r.err.Error()):
 		s.log.Warn("skipped a file that cannot be played", "file", f.seen.Path, "cause", r.err)

@@ -24,7 +24,8 @@ type snapshot struct {
 	subtitles  map[string][]sidecar // by video ID
 	images     map[string]fileState // by video ID
 	problems   wire.Library
-	verified   sync.Map // the set of versions whose stored hashes have been verified
+	skipped    []wire.Skipped // every file that is not offered
+	verified   sync.Map       // the set of versions whose stored hashes have been verified
 }
 
 // locations lists the files that held a version when they were last indexed. Copies of a video share one version.
@@ -58,7 +59,7 @@ func (s *scanner) publish() bool {
 	next.subtitles = attachSubtitles(videos, present, s.sidecars)
 	next.images = s.attachPictures(videos, present, s.library.canTakeFrames)
 	next.catalog = video.NewCatalog(withAbsent(videos, absent))
-	next.problems = s.problems(present, absent)
+	next.problems, next.skipped = s.problems(present, absent)
 
 	before := s.library.snapshot.Swap(next)
 	s.changed = false
@@ -147,22 +148,33 @@ func withAbsent(videos []video.Manifest, absent []*entry) []video.Manifest {
 	return videos
 }
 
-// problems builds the status's lists of skipped and defective files, and logs each newly skipped path.
-func (s *scanner) problems(present, absent []*entry) wire.Library {
-	var skipped, routine, warnings []wire.Skipped
+// problems builds the status's lists of skipped and defective files, and logs each newly skipped path. It also
+// returns every file that is not offered: those in the status, and then those that are no cause for concern.
+func (s *scanner) problems(present, absent []*entry) (wire.Library, []wire.Skipped) {
+	var skipped, routine, hidden, unremarkable, warnings []wire.Skipped
 	for _, f := range s.tree.folders {
 		for _, n := range f.skips {
-			if n.routine {
+			switch {
+			case n.Reason == isHidden: // macOS leaves one beside each file, and they must not crowd out the rest
+				hidden = append(hidden, n.Skipped)
+			case n.routine:
 				routine = append(routine, n.Skipped)
-				continue
+			default:
+				skipped = append(skipped, n.Skipped)
+				s.warnings.warn("skipped a part of the library", "path", n.Path, "cause", n.Reason)
 			}
-			skipped = append(skipped, n.Skipped)
-			s.warnings.warn("skipped a part of the library", "path", n.Path, "cause", n.Reason)
 		}
 	}
 	for name, f := range s.files {
-		if f.problem != "" && f.entry == nil {
+		switch {
+		case f.entry != nil:
+		case f.problem != "":
 			skipped = append(skipped, wire.Skipped{Path: name, Reason: f.problem})
+		case f.isNoVideo:
+			unremarkable = append(unremarkable, wire.Skipped{Path: name, Reason: "it is not a video"})
+		default:
+			const reason = "it is still being copied, or waits to be indexed"
+			unremarkable = append(unremarkable, wire.Skipped{Path: name, Reason: reason})
 		}
 	}
 	for _, e := range present {
@@ -172,21 +184,22 @@ func (s *scanner) problems(present, absent []*entry) wire.Library {
 	}
 	for _, e := range absent {
 		if f := s.files[e.File.Path]; f != nil && f.gone {
-			reason := "it has gone; what proxies hold of it plays for a day, in case it comes back"
+			reason := "it has gone; what proxies hold of it plays for a day, unless it is withdrawn"
 			routine = append(routine, wire.Skipped{Path: e.File.Path, Reason: reason})
 		}
 	}
 
 	byPath := func(a, b wire.Skipped) int { return cmp.Compare(a.Path, b.Path) }
-	for _, list := range [][]wire.Skipped{skipped, routine, warnings} {
+	for _, list := range [][]wire.Skipped{skipped, routine, hidden, unremarkable, warnings} {
 		slices.SortFunc(list, byPath)
 	}
-	skipped = append(skipped, routine...)
+	all := slices.Concat(skipped, routine, unremarkable, hidden)
+	skipped = slices.Concat(skipped, routine, hidden)
 	return wire.Library{
 		Skipped:      append([]wire.Skipped{}, skipped[:min(len(skipped), maxListed)]...),
 		SkippedCount: len(skipped),
 		Defective:    append([]wire.Skipped{}, warnings[:min(len(warnings), maxListed)]...),
 		Absent:       len(absent),
 		StateError:   s.index.store.problem(),
-	}
+	}, all
 }

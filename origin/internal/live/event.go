@@ -257,7 +257,7 @@ func (e *Event) status() wire.Event {
 		s.Keeps = wire.SecondsOf(e.channel.keeps)
 	}
 	if e.onAir != nil {
-		s.Publisher = e.onAir.Address
+		s.Publisher, s.Frozen = e.onAir.Address, time.Since(e.lastActive) > takeoverAfter
 		_, s.Rate = e.follower.Rates()
 	}
 	for _, p := range e.publishers {

@@ -15,6 +15,10 @@ import (
 // maxListed is how many viewers the status lists as waiting, and how many as refused.
 const maxListed = 20
 
+// A viewer who is refused again within retryWindow is still trying, and is not counted again. At most maxTurnedAway
+// viewers are remembered.
+const retryWindow, maxTurnedAway = time.Minute, 1000
+
 type turnedAway struct {
 	who, video string
 	at         time.Time
@@ -22,12 +26,18 @@ type turnedAway struct {
 
 // recordRefusal counts, logs and lists a viewer who was refused. The caller must hold mu.
 func (l *Link) recordRefusal(v Viewer, now time.Time) {
-	l.refused++
+	before := len(l.turnedAway)
+	l.turnedAway = slices.DeleteFunc(l.turnedAway, func(t turnedAway) bool {
+		return t.who == v.Who && t.video == v.Video.ID && now.Sub(t.at) < retryWindow
+	})
+	if len(l.turnedAway) == before {
+		l.refused++
+	}
 	l.logRefusal.Do(func() {
 		l.config.Log.Warn("the site's link is full, so a viewer is refused", "video", v.Video.ID, "viewer", v.Who)
 	})
 	l.turnedAway = append(l.turnedAway, turnedAway{who: v.Who, video: v.Video.ID, at: now})
-	l.turnedAway = l.turnedAway[max(0, len(l.turnedAway)-maxListed):]
+	l.turnedAway = l.turnedAway[max(0, len(l.turnedAway)-maxTurnedAway):]
 }
 
 // report updates what viewers and the operator are told. The caller must hold mu.
@@ -118,6 +128,11 @@ func (l *Link) Status() wire.WAN {
 		Stopped:    l.stopped,
 		LeftGroups: slices.ContainsFunc(l.groups, func(g *Group) bool { return g.Breaker.IsTripped() }),
 	}
+	for _, t := range l.turnedAway {
+		if now.Sub(t.at) < retryWindow {
+			status.RefusedNow++
+		}
+	}
 	if !l.shortSince.IsZero() {
 		status.ShortFor = wire.SecondsOf(now.Sub(l.shortSince) + time.Millisecond)
 	}
@@ -141,7 +156,7 @@ func (l *Link) RecentlyTurnedAway() []wire.TurnedAway {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	list := []wire.TurnedAway{}
-	for _, t := range slices.Backward(l.turnedAway) {
+	for _, t := range slices.Backward(l.turnedAway[max(0, len(l.turnedAway)-maxListed):]) {
 		list = append(list, wire.TurnedAway{Who: t.who, Video: t.video, Ago: wire.SecondsOf(time.Since(t.at))})
 	}
 	return list
