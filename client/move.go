@@ -118,7 +118,8 @@ func (v *Viewing) openNext(old *leg, offset units.Bytes, cause error) (*leg, err
 				return next, nil
 			}
 		}
-		isHopeless := isRefusal(err) || !v.video.Channel && (wire.Final(err) || time.Since(began) > upstream.RetryTimeout)
+		isOverdue := time.Since(began) > upstream.RetryTimeout
+		isHopeless := isRefusal(err) || !v.video.Channel && (wire.Final(err) || isOverdue)
 		if isHopeless || !wait.For(v.open, backoff.Jittered()) {
 			return nil, err
 		}

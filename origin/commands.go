@@ -79,7 +79,8 @@ func (o *origin) pinnedSites(id string) (sites []string) {
 
 // subjectOf returns the exact id of a command's video. An order can be undone after its video has gone.
 func (o *origin) subjectOf(c wire.Command) (string, error) {
-	if c.Verb != wire.Pin && slices.ContainsFunc(o.orders.all(), func(known wire.Order) bool { return known.ID == c.ID }) {
+	hasOrders := slices.ContainsFunc(o.orders.all(), func(known wire.Order) bool { return known.ID == c.ID })
+	if c.Verb != wire.Pin && hasOrders {
 		return c.ID, nil
 	}
 	catalog := o.sources.Catalog()
@@ -106,7 +107,8 @@ func (o *origin) checkCommand(c wire.Command) error {
 	known := slices.Concat(o.planner.Sites(), o.pinnedSites(c.ID))
 	for _, site := range c.Sites {
 		if !slices.Contains(known, site) {
-			return wire.Errorf(http.StatusNotFound, "no site %.256q has reported here: patchcast status lists them", site)
+			return wire.Errorf(http.StatusNotFound,
+				"no site %.256q has reported here: patchcast status lists them", site)
 		}
 	}
 	return nil

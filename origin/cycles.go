@@ -58,7 +58,8 @@ func (cs *cycles) lastThreshold(v video.Version) time.Duration {
 func (cs *cycles) admit(r *http.Request, m video.Manifest, request wire.LeaseRequest) (daemon.Grant, error) {
 	prefix := request.SuffixFrom(m)
 	key := cycleKey{version: m.Version, isFill: request.Fill}
-	if cs.scheme == allocation.Unicast || !request.Fill && !cs.planner.SharesCycles(m, request.Prefix) && !cs.planner.isFixed {
+	mayShare := request.Fill || cs.planner.isFixed || cs.planner.SharesCycles(m, request.Prefix)
+	if cs.scheme == allocation.Unicast || !mayShare {
 		key.proxy = request.Proxy
 	}
 	path, noPath := cs.sender.PathTo(r)

@@ -109,7 +109,8 @@ func (s site) pageFor(r *http.Request, viewer netip.Addr, id string, query url.V
 	base, _ := url.Parse(s.entrance.URL) // it was checked when it was reported
 	if base.Hostname() == "" {
 		host := s.source.String()
-		if at := slices.IndexFunc(s.entrance.Addresses, func(p netip.Prefix) bool { return p.Contains(viewer) }); at >= 0 {
+		at := slices.IndexFunc(s.entrance.Addresses, func(p netip.Prefix) bool { return p.Contains(viewer) })
+		if at >= 0 {
 			host = s.entrance.Addresses[at].Addr().String()
 		} else if s.source.IsLoopback() {
 			host = (&url.URL{Host: r.Host}).Hostname()

@@ -73,7 +73,9 @@ func (ss *sites) pinStatus(orders wire.Orders) (all []wire.PinStatus) {
 		}
 	}
 	for status := range maps.Values(byID) {
-		slices.SortStableFunc(status.Unfinished, func(a, b wire.PinProgress) int { return cmp.Compare(b.Problem, a.Problem) })
+		slices.SortStableFunc(status.Unfinished, func(a, b wire.PinProgress) int {
+			return cmp.Compare(b.Problem, a.Problem)
+		})
 		status.Unfinished = status.Unfinished[:min(len(status.Unfinished), wire.MaxUnfinished)]
 		all = append(all, *status)
 	}

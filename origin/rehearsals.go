@@ -100,8 +100,8 @@ func (o *origin) rehearse(r *http.Request, request wire.RehearsalRequest) (resul
 	}
 	ends := starts.Add(wire.RehearsalSmallLasts + wire.RehearsalFullLasts)
 	wait.For(r.Context(), time.Until(ends))
-	for o.rehearsals.isAwaitingAnswers() && time.Since(ends) < silentAfter && wait.For(r.Context(), wire.ReportInterval/4) {
-		continue
+	for o.rehearsals.isAwaitingAnswers() && time.Since(ends) < silentAfter && r.Context().Err() == nil {
+		wait.For(r.Context(), wire.ReportInterval/4)
 	}
 	invited := o.rehearsals.end()
 	result.Sites = []wire.Verdict{}
@@ -120,7 +120,8 @@ func judge(s site, invited *invitation, request wire.RehearsalRequest) (isWell b
 	switch {
 	case invited != nil && invited.heard != nil:
 	case !s.isUp():
-		return false, fmt.Sprintf("it is down: its proxy has not reported for %v", time.Since(s.reported).Round(time.Second))
+		silence := time.Since(s.reported).Round(time.Second)
+		return false, fmt.Sprint("it is down: its proxy has not reported for ", silence)
 	case s.entrance == nil:
 		return false, "it was not tested, since its proxy is of an older release: upgrade that"
 	default:
@@ -134,7 +135,7 @@ func judge(s site, invited *invitation, request wire.RehearsalRequest) (isWell b
 	case full >= soundShare:
 		return true, fmt.Sprintf("%.1f%% of the packets arrived", 100*min(1, full))
 	case small == 0 && full == 0:
-		return false, "no multicast reaches it, so it would take a copy of its own by unicast: run patchcast doctor there"
+		return false, "no multicast reaches it, so it would take its own copy by unicast: run patchcast doctor there"
 	case full == 0:
 		return false, "only small packets reach it, so the MTU on the way is too low: run patchcast doctor there"
 	case 1-small > (1-full)/2: // there are too few small packets for a finer comparison

@@ -17,7 +17,8 @@ func (o *origin) addRoutes() {
 	o.server.HandleVideos(o.sources, nil)
 	o.server.HandleLeases(o.sources, o.admit, nil)
 	o.server.Handle("POST /v1/reports", daemon.Exchange(daemon.MaxReport, o.report))
-	o.server.HandleFor(daemon.Anyone, "POST /v1/rehearsals", o.forPublisher(daemon.Exchange(daemon.MaxSmall, o.rehearse)))
+	o.server.HandleFor(daemon.Anyone, "POST /v1/rehearsals",
+		o.forPublisher(daemon.Exchange(daemon.MaxSmall, o.rehearse)))
 	o.server.HandleFor(daemon.Anyone, "PUT /v1/live/{id...}", o.publish)
 	o.server.HandleFor(daemon.Anyone, "POST /v1/live/{id...}", o.publish)
 	o.server.HandleFor(daemon.Anyone, "POST /v1/commands", o.forPublisher(daemon.Exchange(daemon.MaxSmall, o.command)))

@@ -175,7 +175,8 @@ func (s *sources) isTaken(id string) bool {
 // isIndexed reports whether there is no need to wait for a recording to be offered.
 func (s *sources) isIndexed(id string, size units.Bytes) bool {
 	offered := s.offered.Load()
-	return hasVideo(offered, id, size) || offered.Withdrawn().Has(id) && hasVideo(s.stored.Load(), id, size) || s.isTaken(id)
+	isWithdrawn := offered.Withdrawn().Has(id) && hasVideo(s.stored.Load(), id, size)
+	return hasVideo(offered, id, size) || isWithdrawn || s.isTaken(id)
 }
 
 func hasVideo(stored *video.Catalog, id string, size units.Bytes) bool {

@@ -20,8 +20,10 @@ import (
 func (o *originLink) rehearse(ctx context.Context, from *upstream.Daemon, r wire.Rehearsal) wire.Heard {
 	heard := wire.Heard{SSRC: r.Stream.SSRC}
 	const gaveWay = "it was not tested, since its link is needed for people who are watching: try again later"
-	if link, needs := o.budget.Status(), budget.OnTheWire(r.Rate); link.Budget > 0 && !link.Learned && needs > link.Budget {
-		heard.Problem = fmt.Sprintf("its link is too thin: its --wan-rate is %v, and the event needs %v", link.Budget, needs)
+	link, needs := o.budget.Status(), budget.OnTheWire(r.Rate)
+	if link.Budget > 0 && !link.Learned && needs > link.Budget {
+		heard.Problem = fmt.Sprintf("its link is too thin: its --wan-rate is %v, and the event needs %v",
+			link.Budget, needs)
 		return heard
 	} else if link.Budget > 0 && link.Claimed > 0 && link.Claimed+needs > link.Budget {
 		heard.Problem = gaveWay

@@ -187,8 +187,8 @@ func (r *reporter) refreshEvents() {
 }
 
 // follow passes plan to the [cache.Filler], which protects and fills its prefixes. A standby origin knows little of
-// the demand, and may lack videos. So a standby's plan is used only if the primary has never sent one or if it has pins,
-// and then only to fill free space: it shrinks no prefix.
+// the demand, and may lack videos. So a standby's plan is used only if the primary has never sent one or if it has
+// pins, and then only to fill free space: it shrinks no prefix.
 func (r *reporter) follow(plan wire.Plan) error {
 	prefixes, err := plan.Prefixes.ByVersion(r.session.library)
 	if err != nil {

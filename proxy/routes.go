@@ -51,7 +51,9 @@ func (p *proxy) addRoutes() *watch.Site {
 	p.server.HandleLeases(videos, p.admitClient, p.demand.mark)
 	p.server.Handle("POST /v1/versions/{version}/recheck/{n}", p.recheck)
 	p.sender.HandleProbes(p.server)
-	monitor.Handle(p.server, monitor.Daemon[wire.ProxyStatus]{Status: p.status, Videos: p.videos, Catalog: p.cache.Catalog})
+	monitor.Handle(p.server, monitor.Daemon[wire.ProxyStatus]{
+		Status: p.status, Videos: p.videos, Catalog: p.cache.Catalog,
+	})
 	p.server.AddProbes(
 		daemon.Probe{Part: "its store", Run: func() { p.cache.Usage() }},
 		daemon.Probe{Part: "its budget", Run: func() { p.origin.budget.IsBusy() }},

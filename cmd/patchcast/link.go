@@ -30,7 +30,7 @@ func (c *linkCommand) Run(ctx context.Context) error {
 		return cli.Usagef("--expires must be above zero, and a year at most")
 	}
 	if c.Origin != "" && (c.Direct || c.Proxy != "") {
-		return cli.Usagef("--origin links to the page at each viewer's own site, and so contradicts --direct and --proxy")
+		return cli.Usagef("--origin links to each viewer's own site, and so contradicts --direct and --proxy")
 	}
 	maker, err := c.maker(ctx)
 	if err != nil {

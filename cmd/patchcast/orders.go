@@ -67,7 +67,8 @@ type unpinCommand struct {
 }
 
 func (c *unpinCommand) Run(ctx context.Context) error {
-	return c.give(ctx, wire.Command{Verb: wire.Unpin, Sites: c.Site}, "%s is unpinned, and stays only while there is room.")
+	command := wire.Command{Verb: wire.Unpin, Sites: c.Site}
+	return c.give(ctx, command, "%s is unpinned, and stays only while there is room.")
 }
 
 type withdrawCommand struct{ order }

@@ -57,7 +57,8 @@ func (c *predictCommand) Run(ctx context.Context) error {
 	}
 	problem := allocation.Problem{Model: model}
 	d := simulate.Deployment{
-		Threshold: c.Threshold, Plain: c.Plain, LRU: c.LRU != nil, HasLoop: c.Loop, Habits: c.Habits, Counted: c.window(),
+		Threshold: c.Threshold, Plain: c.Plain, LRU: c.LRU != nil, HasLoop: c.Loop, Habits: c.Habits,
+		Counted: c.window(),
 	}
 	d.Videos, err = disk.ReadJSON[[]video.Manifest](c.Manifests)
 	if err != nil {

@@ -15,7 +15,11 @@ func (l *Loop) Overview() map[video.Version]Known {
 	for i, m := range l.table.videos {
 		known := Known{PerMinute: 60 * e.pooled(i)}
 		for _, s := range e.sites {
-			known.Planned += float64(s.plan[i]) / float64(len(e.sites))
+			planned := s.plan
+			if s.tag != "" {
+				planned = s.pinned
+			}
+			known.Planned += float64(planned[i]) / float64(len(e.sites))
 			known.Held += float64(s.held[i]) / float64(len(e.sites))
 		}
 		overview[m.Version] = known

@@ -46,9 +46,11 @@ func (s *Server) EndWithdrawn(catalog *video.Catalog) {
 	s.transfers.mu.Lock()
 	defer s.transfers.mu.Unlock()
 	for t := range s.transfers.running {
-		if _, isOffered := catalog.Version(t.of.version); t.of.version != "" && !isOffered || catalog.Withdrawn().Has(t.of.id) {
+		_, isOffered := catalog.Version(t.of.version)
+		if t.of.version != "" && !isOffered || catalog.Withdrawn().Has(t.of.id) {
 			t.cancel()
-			// The handler may be blocked on a caller that has stopped reading. Every real connection supports deadlines.
+			// The handler may be blocked on a caller that has stopped reading. Every real connection supports
+			// deadlines.
 			_ = http.NewResponseController(t.w).SetWriteDeadline(time.Now())
 		}
 	}

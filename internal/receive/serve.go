@@ -26,8 +26,8 @@ const (
 	unblockInterval = 20 * time.Millisecond
 )
 
-// ServeHTTP serves the view of a stored video to a player, whole or in byte ranges. A request that only reads ahead waits for the stream.
-// A request that is a seek moves reception to the new position.
+// ServeHTTP serves the view of a stored video to a player, whole or in byte ranges. A request that only reads ahead
+// waits for the stream. A request that is a seek moves reception to the new position.
 func (v View) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	p := v.playback
 	if r.Method != http.MethodGet && r.Method != http.MethodHead {

@@ -34,11 +34,12 @@ type Cycle struct {
 	Reserve   Reserve // what the cycle's streams build up
 }
 
-// FillGathering is how long the cycle of a pinned video waits before it begins. Each site hears of the pin with its next
-// report, and should not have missed the start by then.
+// FillGathering is how long the cycle of a pinned video waits before it begins. Each site hears of the pin with its
+// next report, and should not have missed the start by then.
 const FillGathering = 3 * time.Second
 
-// Filling returns c for sites that only fill their caches. No player needs the head at once, so the stream has that too.
+// Filling returns c for sites that only fill their caches. No player needs the head at once, so the stream has that
+// too.
 func (c Cycle) Filling() Cycle {
 	c.Video.Head = 0
 	return c

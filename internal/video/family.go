@@ -90,8 +90,8 @@ func WithoutRenditions(videos []Manifest) []Manifest {
 	})
 }
 
-// TimeShift returns what to add to a play time in m, to get that of the same moment in another rendition. Both manifests
-// must be equally fresh. Stored videos begin together. Events may not, but have come equally far.
+// TimeShift returns what to add to a play time in m, to get that of the same moment in another rendition. Both
+// manifests must be equally fresh. Stored videos begin together. Events may not, but have come equally far.
 func (m Manifest) TimeShift(other Manifest) time.Duration {
 	// A smaller difference is more likely that of the encoders' delays.
 	if apart := units.Seconds(other.Seconds - m.Seconds); m.Live && apart.Abs() > 3*InHand/2 {

@@ -100,7 +100,8 @@ func (s Segments) Tables() span.Span[units.Bytes] { return span.Of(s.TablesFrom,
 // Validate checks segments that came from the network or the disk.
 func (s Segments) Validate(m Manifest) error {
 	const maxTables = 1 << 20
-	valid := min(s.Forgotten, s.ForgottenRuns) >= 0 && s.TablesFrom >= 0 && s.TablesTo <= m.Size && s.Tables().Len() <= maxTables
+	valid := min(s.Forgotten, s.ForgottenRuns) >= 0 &&
+		s.TablesFrom >= 0 && s.TablesTo <= m.Size && s.Tables().Len() <= maxTables
 	last := Segment{Offset: -1}
 	for _, next := range s.List {
 		valid = valid && next.Offset > last.Offset && next.Offset < m.Size && next.Seconds >= last.Seconds

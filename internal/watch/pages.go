@@ -27,8 +27,8 @@ var (
 	scripts = map[string]string{
 		"library": joinScripts("common", "places", "library"),
 		"video": joinScripts(
-			"common", "places", "daemon", "notices", "feed", "file", "presence", "supervisor", "renditions", "subtitles", "controls",
-			"video"),
+			"common", "places", "daemon", "notices", "feed", "file", "presence", "supervisor", "renditions",
+			"subtitles", "controls", "video"),
 	}
 
 	pages = template.Must(template.New("").Funcs(template.FuncMap{

@@ -22,7 +22,9 @@ func (vs *viewings) attendFor(who viewer, m video.Manifest) {
 	for isOpen := true; isOpen && wait.For(vs.open, step); {
 		vs.mu.Lock()
 		all := vs.byViewer[who]
-		at := slices.IndexFunc(all, func(v *viewing) bool { return v.requests > 0 || time.Since(v.lastUsed) < v.start.Lead })
+		at := slices.IndexFunc(all, func(v *viewing) bool {
+			return v.requests > 0 || time.Since(v.lastUsed) < v.start.Lead
+		})
 		if p.Doing, isOpen = wire.Idle, len(all) > 0; at >= 0 {
 			v := all[at]
 			v.played += step

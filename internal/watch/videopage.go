@@ -139,7 +139,8 @@ func (s *Site) stateOf(r *http.Request, m video.Manifest) state {
 		}
 	}
 	if r.URL.Query().Has(versionQuery) && (full != id || m.Live && m.ID == id) {
-		if current, err := s.config.Library.Find(ctx, id, ""); err == nil && current.IsUnderWay() && current.Version != m.Version {
+		current, err := s.config.Library.Find(ctx, id, "")
+		if err == nil && current.IsUnderWay() && current.Version != m.Version {
 			answer.Next = new(pictureOf(current, current))
 		}
 	}

@@ -44,8 +44,8 @@ type Presence struct {
 	Doing  Doing  `json:"doing"`
 	Spent
 	At Seconds `json:"at_seconds"` // the play time
-	// Told is what a proxy has last acknowledged, if any has counted this person. A proxy that has restarted goes on from
-	// there.
+	// Told is what a proxy has last acknowledged, if any has counted this person. A proxy that has restarted goes on
+	// from there.
 	Told *Spent `json:"told,omitempty"`
 }
 

@@ -12,11 +12,13 @@ import (
 const (
 	RehearsalSmall = 400
 	// RehearsalLead is the time that the sites have to hear of a rehearsal, and to join its group.
-	RehearsalLead                           = 3 * ReportInterval
-	RehearsalSmallLasts, RehearsalFullLasts = 2 * time.Second, 5 * time.Second
+	RehearsalLead       = 3 * ReportInterval
+	RehearsalSmallLasts = 2 * time.Second
+	RehearsalFullLasts  = 5 * time.Second
 	// RehearsalTimeout is well above the time that the origin takes to answer a RehearsalRequest.
-	RehearsalTimeout                   = 30 * time.Second
-	MinRehearsalRate, MaxRehearsalRate = units.Rate(100e3), units.Rate(100e6)
+	RehearsalTimeout = 30 * time.Second
+	MinRehearsalRate = units.Rate(100e3)
+	MaxRehearsalRate = units.Rate(100e6)
 )
 
 // RehearsalRequest starts a rehearsal.

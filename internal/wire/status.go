@@ -183,15 +183,16 @@ type ProxyStatus struct {
 type WAN struct {
 	// Budget is the proxy's --wan-rate. Without that, it is what the link carries while it is short, and Learned is
 	// then set. Otherwise it is zero.
-	Budget     units.Rate `json:"budget_bits_per_second"`
-	Learned    bool       `json:"learned"`
-	Used       units.Rate `json:"used_bits_per_second"`    // over about the last second
-	Claimed    units.Rate `json:"claimed_bits_per_second"` // what the viewers need
-	Loss       float64    `json:"loss"`                    // the fraction of multicast lost in about the last second
-	RoundTrip  Seconds    `json:"round_trip_seconds"`
-	Refused    int64      `json:"refused"`               // viewers refused since the proxy started
-	Stopped    int64      `json:"stopped"`               // the times that a viewer has had to wait, since the proxy started
-	RefusedNow int        `json:"refused_now,omitempty"` // those among them who have tried within the last minute
+	Budget    units.Rate `json:"budget_bits_per_second"`
+	Learned   bool       `json:"learned"`
+	Used      units.Rate `json:"used_bits_per_second"`    // over about the last second
+	Claimed   units.Rate `json:"claimed_bits_per_second"` // what the viewers need
+	Loss      float64    `json:"loss"`                    // the fraction of multicast lost in about the last second
+	RoundTrip Seconds    `json:"round_trip_seconds"`
+	Refused   int64      `json:"refused"` // viewers refused since the proxy started
+	Stopped   int64      `json:"stopped"` // the times that a viewer has had to wait since then
+	// RefusedNow counts the viewers who have been refused within the last minute.
+	RefusedNow int `json:"refused_now,omitempty"`
 	// LeftGroups means that the proxy has left some of the origin's groups, and fetches their videos for now.
 	LeftGroups bool `json:"left_groups"`
 	// ShortFor is how long the link has been bringing less than the site needs. It is zero if the link has room.

@@ -58,7 +58,7 @@ const budget = (w) => (w.budget_bits_per_second ? `of ${rate(w.budget_bits_per_s
 function showFigures(s) {
   const figures = [
     ["Viewers", viewersOf(s), s.proxies ? `at ${count(s.proxies.length, "site")}, on ${count(s.streams, "stream")} from here` : `on ${count(s.streams, "stream")}`],
-    ["Stalling", stalling(s.people), `${s.people.stalling} of the ${s.people.watching} whose players say`],
+    ["Stalling", stalling(s.people), `${s.people.stalling} of ${s.people.watching} who are watching now`],
     ...[["WAN", s.wan_bytes], ["LAN", s.lan_bytes]].map(([tier, sent]) => [
       `Saved on the ${tier}`, saved(sent, s.plain_unicast_bytes), `${bytes(sent)} sent, where plain unicast would send ${bytes(s.plain_unicast_bytes)}`,
     ]),

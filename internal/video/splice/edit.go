@@ -16,7 +16,7 @@ type edit struct {
 	moves  map[ts.PID]ts.PID
 	tables map[ts.PID]ts.Packet
 
-	counters        map[ts.PID]byte // the last of each PID before the piece, or one more to show that a frame was cut short
+	counters        map[ts.PID]byte // the last of each PID before the piece, plus one if a frame was cut short
 	steps           map[ts.PID]byte // what is added to the counters of each PID that has begun
 	mapTable, sound ts.PID
 	soundEnd        ts.Stamp // the piece's sound must not begin before this

@@ -13,7 +13,8 @@ import (
 var (
 	//go:embed page.html
 	markup string
-	page   = template.Must(template.New("").Funcs(template.FuncMap{"clock": clock, "stalled": stalledShare}).Parse(markup))
+	funcs  = template.FuncMap{"clock": clock, "stalled": stalledShare}
+	page   = template.Must(template.New("").Funcs(funcs).Parse(markup))
 )
 
 type pageView struct {
@@ -46,7 +47,8 @@ func WritePage(w io.Writer, report wire.AudienceReport) error {
 	if report.Reached != [wire.Parts]int64{} {
 		const width = 100.0 / wire.Parts
 		for i, n := range report.Reached {
-			view.Upto = append(view.Upto, bar{X: float64(i) * width, Width: 0.9 * width, Height: height(n, report.Viewers)})
+			column := bar{X: float64(i) * width, Width: 0.9 * width, Height: height(n, report.Viewers)}
+			view.Upto = append(view.Upto, column)
 		}
 	}
 	return page.Execute(w, view)

@@ -90,7 +90,7 @@ func FuzzPublication(f *testing.F) {
 }
 
 func TestAStreamIDNamesTheEvent(t *testing.T) {
-	for streamID, want := range map[string]string{"hall": "hall", " a/b@360p ": "a/b@360p", "#!::m=publish,r=hall": "hall", "#!::u=ann": ""} {
+	for streamID, want := range map[string]string{"hall": "hall", "a/b@360p\n": "a/b@360p", "#!::m=publish,r=hall": "hall", "#!::u=ann": ""} {
 		if got := resourceOf(streamID); got != want {
 			t.Errorf("%q names %q", streamID, got)
 		}

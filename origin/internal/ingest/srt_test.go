@@ -35,7 +35,7 @@ func TestSRTOutlastsMalformedHandshakes(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	go ServeSRT(t.Context(), listener, Config{Log: slog.New(slog.DiscardHandler)})
+	go func() { _ = ServeSRT(t.Context(), listener, Config{Log: slog.New(slog.DiscardHandler)}) }()
 	conn, err := net.Dial("udp", listener.Addr().String())
 	if err != nil {
 		t.Fatal(err)

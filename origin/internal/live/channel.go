@@ -32,7 +32,8 @@ var channelsFormat = disk.Format{Kind: "channels", Version: 1}
 
 const (
 	// MinKeep and MaxKeep limit how much a channel keeps.
-	MinKeep, MaxKeep = time.Second, 24 * time.Hour
+	MinKeep = time.Second
+	MaxKeep = 24 * time.Hour
 	// forgetGrace is how much longer the bytes are kept than they are offered. A viewer who has rewound all the way
 	// needs that time to fetch them.
 	forgetGrace = 8 * time.Second
@@ -70,7 +71,8 @@ func (s *store) loadChannels(wanted map[string]time.Duration) (channels []metada
 			s.discard(meta)
 			continue
 		}
-		if wanted[meta.ID] > 0 && !slices.ContainsFunc(channels, func(other metadata) bool { return other.ID == meta.ID }) {
+		isSecond := slices.ContainsFunc(channels, func(other metadata) bool { return other.ID == meta.ID })
+		if wanted[meta.ID] > 0 && !isSecond {
 			channels = append(channels, meta)
 			continue
 		}

@@ -26,7 +26,8 @@ func (s *Recorder) Publish(w http.ResponseWriter, r *http.Request, id string) er
 		src.minLength = minFileLength
 	}
 	if r.Header.Get("Content-Range") != "" { // RFC 9110, section 14.5
-		return wire.Errorf(http.StatusBadRequest, "an event must be one request: in GStreamer, use rtmp2sink or srtsink")
+		return wire.Errorf(http.StatusBadRequest,
+			"an event must be one request: in GStreamer, use rtmp2sink or srtsink")
 	}
 	// Refuse before the first read, which sends the 100 Continue that ffmpeg may wait for.
 	if err := s.Check(src); err != nil {

@@ -149,7 +149,8 @@ func (s *store) loadMetadata(folder string) (all []metadata) {
 	names, _ := fs.Glob(s.root.FS(), folder+"/*.json") // Glob fails only for a malformed pattern
 	for _, name := range names {
 		meta, err := disk.ReadJSON[metadata](filepath.Join(s.root.Name(), name))
-		if err == nil && meta.Version.Valid() && CheckID(meta.ID) == nil && (meta.From != nil) == (folder == channelsFolder) {
+		isInItsFolder := (meta.From != nil) == (folder == channelsFolder)
+		if err == nil && meta.Version.Valid() && CheckID(meta.ID) == nil && isInItsFolder {
 			all = append(all, meta)
 		}
 	}
@@ -194,7 +195,9 @@ func (s *store) finish(meta metadata, until time.Time) error {
 		err = s.root.Rename(meta.path(".ts"), meta.ID+".ts")
 	}
 	if err == nil {
-		meta.Ended = ending{File: meta.ID + ".ts", Size: units.Bytes(info.Size()), Modified: info.ModTime(), Until: until}
+		meta.Ended = ending{
+			File: meta.ID + ".ts", Size: units.Bytes(info.Size()), Modified: info.ModTime(), Until: until,
+		}
 		s.noteEnded(meta)
 	}
 	return err

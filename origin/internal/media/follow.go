@@ -144,7 +144,8 @@ func (f *Follower) From() Place { return f.from }
 func (f *Follower) Forget(at time.Duration) {
 	c := &f.cuts
 	if c.forget(at); c.forgotten > f.from.Segments {
-		f.from = Place{Offset: c.list[0].Offset, Seconds: c.list[0].Seconds, Segments: c.forgotten, Runs: c.forgottenRuns}
+		first := c.list[0]
+		f.from = Place{Offset: first.Offset, Seconds: first.Seconds, Segments: c.forgotten, Runs: c.forgottenRuns}
 		f.needed = f.meanRate()
 	}
 }

@@ -85,7 +85,8 @@ func (c *tsCuts) add(d *ts.Demuxer, chunk ts.Chunk, offset units.Bytes) {
 			return
 		}
 	}
-	if len(c.list) == 0 && d.PID(ts.Picture) == 0 && at > video.InHand && c.base == 0 { // the sound need not wait for a picture
+	if len(c.list) == 0 && d.PID(ts.Picture) == 0 && at > video.InHand && c.base == 0 {
+		// The sound need not wait for a picture.
 		c.push(video.Segment{PID: next.PID})
 	}
 	if n := len(c.list); n > 0 && next.Seconds-c.list[n-1].Seconds >= midAfter.Seconds() {

@@ -18,8 +18,8 @@ const (
 	forgetAfter = 90 * time.Second
 	// maxCredit is how much more time a viewer may claim than has passed since the proxy first heard of it. That covers
 	// a restart of the proxy, and a player that leaves with the rest of the video in hand.
-	maxCredit wire.Seconds = 600
-	maxName                = 64
+	maxCredit = wire.Seconds(600)
+	maxName   = 64
 )
 
 // Counter holds the sums of each video since the proxy started. It is safe for concurrent use.
@@ -67,7 +67,7 @@ func (c *Counter) Attend(m video.Manifest, p wire.Presence) (next time.Duration)
 		if c.viewers[k] = v; isKnown {
 			v.counted = *p.Told
 		} else {
-			sum.Viewers++
+			sum.Viewers, sum.Peak = sum.Viewers+1, max(sum.Peak, 1)
 		}
 	}
 

@@ -118,7 +118,7 @@ func (f *Filler) Goal(m video.Manifest) units.Bytes {
 func (f *Filler) target(plan *fillPlan, m video.Manifest, isQuiet bool) units.Bytes {
 	target := plan.prefixes[m.Version]
 	switch isPinned := slices.ContainsFunc(plan.pins, func(p wire.PlannedPin) bool { return p.Version == m.Version }); {
-	case isPinned && !(plan.isDue(m.Version) && f.streamed.has(m.Version)):
+	case isPinned && (!plan.isDue(m.Version) || !f.streamed.has(m.Version)):
 		return 0
 	case !isPinned && target > 0 && plan.isLazy:
 		opening := keep.Opening(f.demand.Recent(m.Version), len(plan.catalog.All()), isQuiet, time.Now())

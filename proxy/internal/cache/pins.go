@@ -43,8 +43,8 @@ func (f *Filler) StreamPins(ctx context.Context, stream func(context.Context, vi
 			streaming, stop := context.WithCancel(ctx)
 			go func() {
 				defer stop()
-				for wait.For(streaming, fillRetry) && f.plan.Load().isDue(m.Version) && !f.cache.Catalog().HasWithdrawn(m) {
-					continue
+				for streaming.Err() == nil && f.plan.Load().isDue(m.Version) && !f.cache.Catalog().HasWithdrawn(m) {
+					wait.For(streaming, fillRetry)
 				}
 			}()
 			stream(streaming, m)
@@ -66,7 +66,8 @@ func (f *Filler) nextPin() (video.Manifest, bool) {
 	defer f.streamed.mu.Unlock()
 	maps.DeleteFunc(f.streamed.versions, func(v video.Version, _ bool) bool { return !plan.isDue(v) })
 	for _, pin := range plan.pins {
-		if m, isOffered := f.cache.Catalog().Version(pin.Version); isOffered && !pin.Waits && !f.streamed.versions[m.Version] {
+		m, isOffered := f.cache.Catalog().Version(pin.Version)
+		if isOffered && !pin.Waits && !f.streamed.versions[m.Version] {
 			return m, true
 		}
 	}

@@ -42,7 +42,10 @@ func (o *Origins) exchangeOrders(ctx context.Context, s *origin) {
 	defer o.mu.Unlock()
 	merged := o.orders.Merge(theirs)
 	// Origins with different publish tokens sign differently, which is no news.
-	isNews := !slices.EqualFunc(merged, o.orders, func(a, b wire.Order) bool { return a.Given == b.Given && a.ID == b.ID })
+	isNews := !slices.EqualFunc(merged, o.orders, func(a, b wire.Order) bool {
+		a.Signature = b.Signature
+		return a == b
+	})
 	o.orders, s.exchanged = merged, state
 	if isNews {
 		o.revision++

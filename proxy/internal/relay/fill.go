@@ -21,8 +21,8 @@ func Fill(ctx context.Context, config Config, lease *upstream.Lease) error {
 	defer stop()
 	go func() {
 		defer stop()
-		settled := c.Opened.Add(schedule.FillGathering)
-		for now := time.Now(); now.Before(pace.End().Add(maxBehind)) && wait.For(ctx, video.InHand/4); now = time.Now() {
+		settled, ends := c.Opened.Add(schedule.FillGathering), pace.End().Add(maxBehind)
+		for now := time.Now(); now.Before(ends) && wait.For(ctx, video.InHand/4); now = time.Now() {
 			if lease.IsAlone() && now.After(settled) || s.window.DiskReach(0) >= config.Video.Size {
 				return
 			}

@@ -95,7 +95,7 @@ func (config Config) schedule(arrivals []Arrival) iter.Seq2[Arrival, *habits.Vie
 				if a.Part.IsKnown || config.Habits == habits.People {
 					acts = new(a.Part.Viewing(config.Habits, random, a.Video.Seconds))
 				}
-				if a.After += round * config.Period; !yield(a, acts) {
+				if a.After += time.Duration(round) * config.Period; !yield(a, acts) {
 					return
 				}
 			}

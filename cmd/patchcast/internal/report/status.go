@@ -196,7 +196,8 @@ func printEvents(w io.Writer, events []wire.Event) {
 		}
 		format := cmp.Or(e.Sound, "no sound")
 		if e.Picture != "" {
-			format = fmt.Sprintf("%s %dx%d, %s, keyframes %.1f s apart", e.Picture, e.Width, e.Height, format, e.KeyInterval)
+			format = fmt.Sprintf("%s %dx%d, %s, keyframes %.1f s apart",
+				e.Picture, e.Width, e.Height, format, e.KeyInterval)
 		}
 		if e.Rate > 0 {
 			format += ", " + e.Rate.String()

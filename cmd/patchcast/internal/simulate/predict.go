@@ -55,8 +55,8 @@ const (
 
 // Predict estimates the origin's traffic for the requests. Unlike [Poisson] and [Log], it models the daemons' real
 // behaviour: their head and block sizes, their timing allowances ([schedule.Margins]), and the extra buffer that a
-// viewer builds up. That holds for viewers who watch from start to end. Others, and those of a plain cache, are followed
-// one by one, which leaves out heads and timing allowances.
+// viewer builds up. That holds for viewers who watch from start to end. Others, and those of a plain cache, are
+// followed one by one, which leaves out heads and timing allowances.
 func Predict(ctx context.Context, problem allocation.Problem, d Deployment, requests []Request) (Prediction, error) {
 	held := make([][]float64, len(d.Videos))
 	for i, m := range d.Videos {
@@ -74,7 +74,8 @@ func Predict(ctx context.Context, problem allocation.Problem, d Deployment, requ
 		}
 	}
 	count := d.replay
-	if d.LRU || d.Habits == habits.People || slices.ContainsFunc(requests, func(r Request) bool { return r.Part.IsKnown }) {
+	hasParts := slices.ContainsFunc(requests, func(r Request) bool { return r.Part.IsKnown })
+	if d.LRU || d.Habits == habits.People || hasParts {
 		count = d.follow
 	}
 	p, responses, err := count(ctx, problem, plan, requests)
@@ -123,7 +124,8 @@ func (d Deployment) follow(
 	if d.LRU {
 		config.Policy, config.Reserve = stepwise.LRU, schedule.MaxInHand.Seconds()
 	}
-	sent, err := stepwise.Run(ctx, config, Viewers{Problem: problem, Habits: d.Habits}.arrivals(slices.Values(requests)))
+	viewers := Viewers{Problem: problem, Habits: d.Habits}
+	sent, err := stepwise.Run(ctx, config, viewers.arrivals(slices.Values(requests)))
 	for _, t := range sent {
 		p.Multicast += units.Bytes(t.OriginMulticast)
 		p.Unicast += units.Bytes(t.OriginUnicast)
