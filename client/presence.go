@@ -33,9 +33,12 @@ func (v *Viewing) attend() {
 		looked = time.Now()
 		select {
 		case answer := <-answers:
-			if wire.StatusOf(answer.err) == http.StatusNotFound && !v.video.Channel {
+			switch status := wire.StatusOf(answer.err); {
+			case status == http.StatusNotFound && !v.video.Channel:
 				return // the proxy is an older one, or the video has gone
-			} else if answer.err == nil {
+			case status == http.StatusGone:
+				v.current().playback.Revoke(answer.err)
+			case answer.err == nil:
 				p.Told = &answer.told
 			}
 			isAsking, due = false, time.Now().Add(max(time.Second, answer.Next.Duration()))

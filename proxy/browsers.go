@@ -77,8 +77,8 @@ func (b *browsers) Picture(ctx context.Context, m video.Manifest) ([]byte, error
 }
 
 func (b *browsers) Attend(_ context.Context, m video.Manifest, p wire.Presence) error {
-	b.audience.Attend(m, p)
-	return nil
+	_, err := b.audience.Attend(m, p)
+	return err
 }
 
 func (b *browsers) Open(r *http.Request, m video.Manifest, start watch.Start) (watch.Viewing, error) {

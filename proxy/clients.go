@@ -73,5 +73,6 @@ func (p *proxy) attend(_ *http.Request, presence wire.Presence) (wire.PresenceAn
 	if err != nil {
 		return wire.PresenceAnswer{}, err
 	}
-	return wire.PresenceAnswer{Next: wire.SecondsOf(p.audience.Attend(m, presence))}, nil
+	next, err := p.audience.Attend(m, presence)
+	return wire.PresenceAnswer{Next: wire.SecondsOf(next)}, err
 }

@@ -38,6 +38,7 @@ type reporter struct {
 	session        originSession
 	primaryCatalog *video.Catalog // the last known catalog of the primary origin
 	hasPrimaryPlan bool
+	followsStandby bool
 	isPlanLazy     bool
 	rehearsing     sync.WaitGroup
 	heard          atomic.Pointer[wire.Heard] // of the last rehearsal, until the origin has been told
@@ -198,10 +199,11 @@ func (r *reporter) follow(plan wire.Plan) error {
 	r.session.planTag = plan.Tag
 	switch {
 	case !r.session.IsStandby:
-		r.hasPrimaryPlan = true
-	case r.hasPrimaryPlan && len(plan.Pins) == 0:
+		r.hasPrimaryPlan, r.followsStandby = true, false
+	case r.hasPrimaryPlan && len(plan.Pins) == 0 && !r.followsStandby:
 		return nil
 	default:
+		r.followsStandby = true
 		held, total := r.cache.Prefixes(), units.Bytes(1)
 		for _, n := range held {
 			total += n

@@ -7,6 +7,7 @@ import (
 
 	"patchcast/client"
 	"patchcast/cmd/internal/cli"
+	"patchcast/internal/wire/upstream"
 )
 
 type commands struct {
@@ -29,6 +30,10 @@ func (c *commands) open(ctx context.Context) (*client.Client, error) {
 	if err != nil {
 		return nil, err
 	}
+	return newClient(config)
+}
+
+func newClient(config upstream.Config) (*client.Client, error) {
 	log := slog.New(slog.NewTextHandler(stderr, &slog.HandlerOptions{Level: slog.LevelInfo}))
 	return client.New(client.Config{Proxy: config.URL, Token: config.Token, TLS: config.TLS, Log: log})
 }

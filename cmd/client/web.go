@@ -6,33 +6,33 @@ import (
 	"fmt"
 	"net"
 	"net/http"
+	"net/netip"
 	"os/exec"
 	"runtime"
 	"strings"
 	"time"
+
+	"patchcast/internal/wire"
 )
 
 type web struct {
-	NoOpen bool `help:"Open no browser."`
+	NoOpen  bool    `help:"Open no browser."`
+	Wait    bool    `help:"Keep looking for a proxy if none answers at the start."`
+	AtLogin *string `enum:"on,off" placeholder:"on|off" help:"Do not run now, but start at each login from now on, or no longer."`
 }
 
 // Help adds to the command's help.
 func (*web) Help() string {
 	return "Prints the address of the library's page, and serves it until stopped. " +
-		"What is played there comes by multicast."
+		"What is played there, or on the proxy's own pages on this host, comes by multicast."
 }
 
 // defaultWebAddress is tried first, because a browser stores resume positions separately for each port.
 const defaultWebAddress = "127.0.0.1:8402"
 
 func (w *web) Run(ctx context.Context, root *commands) error {
-	c, err := root.open(ctx)
-	if err != nil {
-		return err
-	}
-	defer c.Close()
-	if _, err := c.List(ctx); err != nil {
-		return err
+	if w.AtLogin != nil {
+		return setAtLogin(*w.AtLogin == "on", root.Connection)
 	}
 	listener, err := net.Listen("tcp", defaultWebAddress)
 	if err != nil {
@@ -41,12 +41,28 @@ func (w *web) Run(ctx context.Context, root *commands) error {
 	if err != nil {
 		return err
 	}
-	pages := c.Pages()
-	defer pages.Close()
+	defer listener.Close()
+	d := &desk{root: root, port: netip.MustParseAddrPort(listener.Addr().String()).Port()}
+	defer func() { d.site.Load().close() }()
+	var problem string
+	if err := d.find(ctx, stderr); err != nil && !w.Wait {
+		return err
+	} else if err != nil {
+		problem = err.Error()
+		fmt.Fprintln(stderr, "client: waiting for a proxy:", problem)
+	}
+
 	secret := "/" + rand.Text()
+	ownPages := guard(listener.Addr().String(), secret, d)
 	server := &http.Server{
 		ReadHeaderTimeout: 10 * time.Second,
-		Handler:           guard(listener.Addr().String(), secret, pages),
+		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			if strings.HasPrefix(r.URL.Path, wire.DeskRoute) {
+				d.serveProxysPage(w, r)
+				return
+			}
+			ownPages.ServeHTTP(w, r)
+		}),
 	}
 	go func() { _ = server.Serve(listener) }() // returns only when the server is closed
 	defer server.Close()
@@ -58,7 +74,7 @@ func (w *web) Run(ctx context.Context, root *commands) error {
 	if !w.NoOpen {
 		go openBrowser(address)
 	}
-	<-ctx.Done()
+	d.follow(ctx, problem)
 	return nil
 }
 

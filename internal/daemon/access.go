@@ -139,14 +139,14 @@ func (s *Server) Key(r *http.Request, id string, ttl time.Duration) string {
 }
 
 // PassKey returns the key for the video id at a proxy that has a LinkSecret, or "" if that is empty. The key lasts as
-// long as the one that has authorised r, if any.
+// long as a page's, and no longer than the one that has authorised r.
 func (s *Server) PassKey(r *http.Request, id, linkSecret string) string {
 	if linkSecret == "" {
 		return ""
 	}
 	expires, valid := s.Secrets().checkKey(r.URL.Query().Get(KeyQuery), id)
-	if !valid {
-		expires = time.Now().Add(PageKeyLifetime)
+	if limit := time.Now().Add(PageKeyLifetime); !valid || expires.After(limit) {
+		expires = limit
 	}
 	return makeKey(linkSecret, id, expires.Unix())
 }

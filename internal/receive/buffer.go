@@ -43,6 +43,7 @@ type buffer struct {
 	startup        time.Duration
 	grewAt         time.Time // when a block was last checked
 	err            error     // why no more blocks will be checked
+	revoked        error     // why none may be read
 }
 
 type bufferFile interface {
@@ -197,12 +198,21 @@ func (b *buffer) fail(err error) {
 	b.signal()
 }
 
+func (b *buffer) revoke(cause error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.revoked = cause
+	b.signal()
+}
+
 // ready returns how many contiguous bytes can be read at from, and a channel that is closed at the next change. The
 // error is io.EOF if those bytes reach the end of the video, or else the cause that was passed to fail, if any.
 func (b *buffer) ready(from units.Bytes) (units.Bytes, <-chan struct{}, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if from < b.kept {
+	if b.revoked != nil {
+		return 0, b.changed, b.revoked
+	} else if from < b.kept {
 		return 0, b.changed, disk.ErrForgotten
 	} else if b.gate > 0 {
 		return 0, b.changed, b.err
@@ -250,7 +260,7 @@ func (b *buffer) failure() error {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if b.checked.Reach(0) >= b.end {
-		return nil
+		return b.revoked
 	}
 	return b.err
 }

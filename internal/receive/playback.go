@@ -250,6 +250,12 @@ func (p *Playback) Err() error { return p.buffer.failure() }
 // Stop stops receiving, and releases the lease. What has arrived can still be read, and reads past it fail with cause.
 func (p *Playback) Stop(cause error) { p.stop(cause) }
 
+// Revoke is Stop for a video that has been withdrawn. What has already arrived can no longer be read either.
+func (p *Playback) Revoke(cause error) {
+	p.stop(cause)
+	p.buffer.revoke(cause)
+}
+
 // Start returns the offset at which the player has started.
 func (p *Playback) Start() units.Bytes { return p.start }
 

@@ -3,6 +3,8 @@ package video
 import (
 	"errors"
 	"slices"
+
+	"golang.org/x/text/unicode/norm"
 )
 
 // ErrWithdrawn is what Catalog.Find returns for a video that the operator has withdrawn.
@@ -11,10 +13,22 @@ var ErrWithdrawn = errors.New("the video has been withdrawn")
 // Withdrawn is a set of ids that are not to be offered.
 type Withdrawn map[string]bool
 
-// Has reports whether an id is in the set, or is that of a rendition of one that is.
+// Add withdraws an id.
+func (w Withdrawn) Add(id string) { w[norm.NFC.String(id)] = true }
+
+// Has reports whether an id is in the set, or belongs to one that is: as a rendition, as an earlier recording, or as a
+// video that has lost its id to another. Like Catalog.Find, it ignores how accents are encoded.
 func (w Withdrawn) Has(id string) bool {
-	full, _ := SplitRendition(id)
-	return w[id] || w[full]
+	if len(w) == 0 {
+		return false
+	}
+	id = norm.NFC.String(id)
+	for at, c := range id {
+		if (c == '@' || c == '-') && w[id[:at]] && (Manifest{ID: id}).BelongsTo(id[:at]) {
+			return true
+		}
+	}
+	return w[id]
 }
 
 func (w Withdrawn) without(videos []Manifest) []Manifest {

@@ -51,10 +51,11 @@ func joinScripts(names ...string) string {
 }
 
 // contentPolicy returns a Content-Security-Policy that lets a page run only its own script, and load nothing from other
-// origins.
+// origins but the video from client web.
 func contentPolicy(frameAncestors []string) string {
 	return fmt.Sprintf(
-		"default-src 'none'; style-src %s; script-src %s %s; connect-src 'self'; media-src 'self' blob:; "+
+		"default-src 'none'; style-src %s; script-src %s %s; connect-src 'self' http://127.0.0.1:*; "+
+			"media-src 'self' blob: http://127.0.0.1:*; "+
 			"img-src 'self' data:; form-action 'self'; base-uri 'none'; frame-ancestors %s",
 		daemon.Digest(style), daemon.Digest(scripts["library"]), daemon.Digest(scripts["video"]),
 		strings.Join(append([]string{"'self'"}, frameAncestors...), " "))

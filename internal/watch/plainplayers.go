@@ -12,30 +12,51 @@ import (
 	"patchcast/internal/wire"
 )
 
-// A television or a plain player says nothing of itself. It counts as playing while it is being sent video, or has some
+// A television or a plain player says nothing of itself. It counts as playing while it has a request open or has video
 // in hand, and never as stalling.
 
-// attendFor speaks for a viewer who has no page, until that viewer has no viewing left.
-func (vs *viewings) attendFor(who viewer, m video.Manifest) {
+// plainPlayer is one person among the viewers who have the same address and user agent.
+type plainPlayer struct{ name string }
+
+// playerOf returns the person whose new viewing v is. A request for the start, while another is running, is taken to
+// come from someone else. The caller must hold mu.
+func (vs *viewings) playerOf(v *viewing, m video.Manifest) *plainPlayer {
+	isBusy := slices.ContainsFunc(vs.byViewer[v.viewer], func(other *viewing) bool { return other.requests > 0 })
+	if vs.lastPlayer[v.viewer] == nil || v.start.Offset == 0 && isBusy {
+		player := &plainPlayer{name: rand.Text()}
+		vs.lastPlayer[v.viewer] = player
+		vs.closing.Go(func() { vs.attendFor(v.viewer, player, m) })
+	}
+	return vs.lastPlayer[v.viewer]
+}
+
+// attendFor speaks for a plain player, until that has been idle for as long as a page may be.
+func (vs *viewings) attendFor(who viewer, player *plainPlayer, m video.Manifest) {
 	const step = time.Second / 2
-	p := wire.Presence{Viewer: rand.Text(), ID: m.ID}
-	for isOpen := true; isOpen && wait.For(vs.open, step); {
+	p := wire.Presence{Viewer: player.name, ID: m.ID}
+	for lastPlayed := time.Now(); wait.For(vs.open, step); {
+		wasIdle := p.Doing == wire.Idle
 		vs.mu.Lock()
 		all := vs.byViewer[who]
 		at := slices.IndexFunc(all, func(v *viewing) bool {
-			return v.requests > 0 || time.Since(v.lastUsed) < v.start.Lead
+			return v.player == player && (v.requests > 0 || time.Since(v.lastUsed) < v.start.Lead)
 		})
-		if p.Doing, isOpen = wire.Idle, len(all) > 0; at >= 0 {
+		if p.Doing = wire.Idle; at >= 0 {
 			v := all[at]
-			v.played += step
+			v.played, lastPlayed = v.played+step, time.Now()
 			p.Doing, p.At = wire.Playing, wire.SecondsOf(playTimeAt(m, v.start.Offset)+v.played)
 		}
-		if !isOpen {
-			delete(vs.attended, who)
+		hasLeft := time.Since(lastPlayed) > pageIdleTimeout
+		if hasLeft && vs.lastPlayer[who] == player {
+			delete(vs.lastPlayer, who)
 		}
 		vs.mu.Unlock()
-		p.Add(p.Doing, step)
-		vs.attend(vs.open, m, p)
+		if hasLeft {
+			return
+		}
+		if p.Add(p.Doing, step); (at >= 0 || !wasIdle) && vs.attend(vs.open, m, p) && p.Watched > 0 {
+			p.Told = new(p.Spent)
+		}
 	}
 }
 

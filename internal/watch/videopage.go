@@ -29,6 +29,7 @@ type about struct {
 	Query   string `json:"query"`   // to add to each of the video's routes
 	Shared  string `json:"key"`     // the key that the page was opened with
 	Unknown bool   `json:"unknown"` // no video has the id, though an event may come to have it
+	HasDesk bool   `json:"hasDesk"` // client web runs on the viewer's host
 	state
 }
 
@@ -47,6 +48,7 @@ type state struct {
 	Chosen     video.Version `json:"chosen"`
 	Reason     string        `json:"reason"`
 	Counted    bool          `json:"counted,omitempty"` // the proxy has taken the page's presence
+	Desk       string        `json:"desk,omitempty"`    // the root of the video's routes at client web, if the page has asked
 }
 
 // picture is a version that the page can play.
@@ -98,6 +100,7 @@ func (s *Site) videoPage(w http.ResponseWriter, r *http.Request, id string) erro
 		Unknown: status == http.StatusNotFound,
 		state:   s.stateOf(r, m),
 	}
+	_, view.About.HasDesk = s.deskOf(r)
 	if view.About.Shared != "" {
 		view.Trail = nil // a shared key does not open the library, so the links would prompt for the token
 	}
@@ -114,6 +117,13 @@ func (s *Site) videoPage(w http.ResponseWriter, r *http.Request, id string) erro
 		})
 	}
 	return render(s, w, status, "video", view)
+}
+
+func (s *Site) deskOf(r *http.Request) (wire.Desk, bool) {
+	if s.config.Desk == nil {
+		return wire.Desk{}, false
+	}
+	return s.config.Desk(r)
 }
 
 // stateOf returns the state of the page that has asked r, and that plays m.
@@ -151,15 +161,19 @@ func (s *Site) stateOf(r *http.Request, m video.Manifest) state {
 type report struct {
 	Speed float64 `json:"speed"`
 	// Position is given once a player that reads the file by itself has seeked.
-	Position *float64      `json:"position"`
-	Gone     bool          `json:"gone"`
-	Presence wire.Presence `json:"presence"`
+	Position  *float64      `json:"position"`
+	Gone      bool          `json:"gone"`
+	WantsDesk bool          `json:"wantsDesk"`
+	Presence  wire.Presence `json:"presence"`
 }
 
 // pace handles a watch page's report, and replies with the video's state.
 func (s *Site) pace(w http.ResponseWriter, r *http.Request, m video.Manifest) error {
 	return daemon.Exchange(1024, func(r *http.Request, player report) (state, error) {
 		answer := s.stateOf(r, m)
+		if desk, ok := s.deskOf(r); ok && player.WantsDesk {
+			answer.Desk = desk.Root(r.Header.Get("Origin"), idOf(r))
+		}
 		if who := viewerOf(r); who.named {
 			answer.Notice = s.viewings.applyReport(who, player, s.wanted(r.Context(), m, player))
 			player.Presence.Viewer, player.Presence.ID = who.who, m.ID

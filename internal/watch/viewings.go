@@ -52,11 +52,11 @@ type viewings struct {
 	stop    context.CancelFunc
 
 	// mu guards the fields below, and the mutable fields of each viewing.
-	mu       sync.Mutex
-	byViewer map[viewer][]*viewing
-	attended map[viewer]bool // those for whom attendFor is running
-	closed   bool
-	closing  sync.WaitGroup
+	mu         sync.Mutex
+	byViewer   map[viewer][]*viewing
+	lastPlayer map[viewer]*plainPlayer
+	closed     bool
+	closing    sync.WaitGroup
 }
 
 type viewing struct {
@@ -66,7 +66,8 @@ type viewing struct {
 	start   Start
 
 	requests int
-	played   time.Duration // counted only for a viewer who has no page
+	player   *plainPlayer  // nil if the viewer has a page
+	played   time.Duration // counted only for a plain player
 	lastUsed time.Time     // when a request last began or ended
 	reported time.Time     // when its page last said that it is in use
 	expiry   *time.Timer   // ends the viewing if it is idle when the timer fires
@@ -75,7 +76,10 @@ type viewing struct {
 }
 
 func newViewings(library Library) *viewings {
-	vs := &viewings{library: library, byViewer: make(map[viewer][]*viewing), attended: make(map[viewer]bool)}
+	vs := &viewings{
+		library: library, byViewer: make(map[viewer][]*viewing),
+		lastPlayer: make(map[viewer]*plainPlayer),
+	}
 	vs.open, vs.stop = context.WithCancel(context.Background())
 	return vs
 }
@@ -104,11 +108,10 @@ func (vs *viewings) acquire(r *http.Request, m video.Manifest, start Start) (*vi
 	if len(idle) >= maxIdle {
 		vs.end(idle[0])
 	}
-	vs.byViewer[who] = append(vs.byViewer[who], v)
-	if !who.named && !vs.attended[who] {
-		vs.attended[who] = true
-		vs.closing.Go(func() { vs.attendFor(who, m) })
+	if !who.named {
+		v.player = vs.playerOf(v, m)
 	}
+	vs.byViewer[who] = append(vs.byViewer[who], v)
 	return v, nil
 }
 

@@ -79,6 +79,8 @@ type Config struct {
 	Proxy string
 	// IsCutOff, if it is set, reports whether the source of the videos is out of reach.
 	IsCutOff func() bool
+	// Desk, if it is set, returns the client web that runs on the host that has made a request.
+	Desk func(*http.Request) (wire.Desk, bool)
 	// FrameAncestors lists the other sites that may embed the pages in a frame, as returned by ParseFrameAncestors.
 	FrameAncestors []string
 }

@@ -91,7 +91,7 @@ func (orders Orders) Withdrawn() video.Withdrawn {
 	ids := make(video.Withdrawn)
 	for _, o := range orders {
 		if o.Verb == Withdraw {
-			ids[o.ID] = true
+			ids.Add(o.ID)
 		}
 	}
 	return ids

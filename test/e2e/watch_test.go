@@ -3,6 +3,7 @@
 package e2e
 
 import (
+	"encoding/json"
 	"fmt"
 	"net"
 	"net/http"
@@ -12,6 +13,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -144,7 +146,9 @@ func TestPlayersInBrowsersShareThroughClientWeb(t *testing.T) {
 	eachBrowser(t, func(t *testing.T, h *host, b tab) {
 		for _, id := range []string{"first", "ts"} {
 			proxy := h.proxy(h.origin(library, "--prefix", "6s").url())
-			firstFrame(t, b, h.web(proxy.url())+"/"+id)
+			desk := h.command("client", "web", "--no-open", "--proxy", proxy.url()).start()
+			await(t, "the client is ready", func() bool { return desk.stdout.String() != "" })
+			firstFrame(t, b, proxy.url()+"/watch/"+id)
 			time.Sleep(20 * time.Second)
 			playsAt(t, b, 39)
 			sent := proxy.status().Sent
@@ -152,8 +156,70 @@ func TestPlayersInBrowsersShareThroughClientWeb(t *testing.T) {
 			if t.Logf("%s: %.0f%% of the first 40 s by multicast", id, 100*share); share < 0.6 {
 				t.Errorf("%+v", sent)
 			}
+
+			desk.signal(syscall.SIGKILL)
+			killed := time.Now()
+			playsAt(t, b, 52) // beyond what the page had in hand
+			if took := time.Since(killed); took < 10*time.Second || took > 18*time.Second {
+				t.Errorf("once the client has gone, 13 s of %s take %v", id, took)
+			}
 		}
 	})
+}
+
+func TestOnlyItsProxysPageCanUseADeskAndOnlyForItsVideo(t *testing.T) {
+	t.Parallel()
+	h, library := loopback(t), t.TempDir()
+	saveClip(t, library, "v", 2*time.Second, 1e6)
+	saveClip(t, library, "other", 3*time.Second, 1e6)
+	proxy := h.proxy(h.origin(library).url())
+	h.web(proxy.url())
+	post := func(url, origin string) (status int, desk string) {
+		request, err := http.NewRequestWithContext(t.Context(), http.MethodPost, url, strings.NewReader(`{"wantsDesk": true}`))
+		check(t, err)
+		request.Header.Set("Origin", origin)
+		response, err := new(http.Transport).RoundTrip(request)
+		check(t, err)
+		defer response.Body.Close()
+		var answer struct{ Desk string }
+		_ = json.NewDecoder(response.Body).Decode(&answer) // a refusal is text
+		return response.StatusCode, answer.Desk
+	}
+	_, root := post(proxy.url()+"/v1/videos/v/pace", proxy.url())
+	for _, c := range []struct {
+		path, origin string
+		want         int
+	}{
+		{"v1/videos/v/pace", proxy.url(), 200},
+		{"v1/videos/v/pace", "http://other.example", 403},
+		{"v1/videos/other/pace", proxy.url(), 403},
+		{"watch/v", proxy.url(), 403},
+	} {
+		if status, _ := post(root+c.path, c.origin); status != c.want {
+			t.Errorf("%+v: %d", c, status)
+		}
+	}
+}
+
+func TestClientWebIsSetToStartAtLogin(t *testing.T) {
+	t.Parallel()
+	config, token := t.TempDir(), write(t, `100% "a" $token`, "sesame")
+	entry := filepath.Join(config, "autostart", "patchcast-client.desktop")
+	set := func(state string) {
+		p := loopback(t).command("client", "web", "--at-login", state, "--token-file", token)
+		p.cmd.Env = append(p.cmd.Env, "XDG_CONFIG_HOME="+config)
+		p.start().succeeds()
+	}
+	set("on")
+	want := `client" "web" "--no-open" "--wait" "--token-file" "` + filepath.Dir(token) + `/100%% \\"a\\" \\$token"`
+	if got := string(read(t, entry)); !strings.Contains(got, want) {
+		t.Errorf("the entry is %s", got)
+	}
+	set("off")
+	set("off")
+	if _, err := os.Stat(entry); err == nil {
+		t.Error("the entry is still there")
+	}
 }
 
 func TestPlayersInBrowsersPlayFast(t *testing.T) {

@@ -205,3 +205,23 @@ func TestOnlyThePublishTokenGivesOrders(t *testing.T) {
 		}
 	})
 }
+
+func TestAWithdrawalCoversWhatAClientHoldsAndWhatTheIDBecomes(t *testing.T) {
+	inWorld(t, func(w *world) {
+		for _, id := range []string{"caf\u00e9", "caf\u00e9-2027-01-02-1000", "caf\u00e9-au-lait"} {
+			w.addVideo(id, 10)
+		}
+		w.config.PublishToken = publisherToken
+		w.startOrigin()
+		s := w.site("here")
+		viewing, err := s.client().Play(context.Background(), "caf\u00e9", client.Options{})
+		w.check(err)
+		defer viewing.Close()
+		w.check(viewing.Wait())
+		w.origin.order(`{"verb": "withdraw", "id": "cafe\u0301"}`)
+		time.Sleep(5 * time.Second)
+		if _, err := viewing.Read(make([]byte, 1)); err == nil || !strings.Contains(err.Error(), "withdrawn") || s.status().Videos != 1 {
+			w.Errorf("a read gives %v, and the site offers %d videos", err, s.status().Videos)
+		}
+	})
+}

@@ -260,7 +260,7 @@ function alerts(s) {
   return [
     originAlert(s),
     s.away && `These sites have stopped reporting: ${names(s.away)}.`,
-    ...(s.events ?? []).map(eventAlert),
+    ...(s.events ?? []).map((e) => (s.withdrawn?.includes(e.id) ? `The event ${e.id} is withdrawn, so nobody can watch it.` : eventAlert(e))),
     s.videos === 0 && s.role === "origin" && !s.withdrawn && (s.absent_videos ? `All ${count(s.absent_videos, "video has", "videos have")} gone from the library. Is it mounted?` : "The library is empty."),
     s.state_error && `The state folder cannot be written, so ${s.state_error}`,
     stalled.length > 0 && `${count(s.people.stalling, "viewer is", "viewers are")} stalling, at ${names(stalled)}.`,

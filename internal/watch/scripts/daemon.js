@@ -11,7 +11,8 @@ function route(name, parameters = {}) {
   // The version keeps the page on its own video when the id goes to another.
   const own = { viewer, ...(about.version && { v: about.version }), ...parameters };
   const query = new URLSearchParams([...new URLSearchParams(about.query), ...Object.entries(own)]);
-  return `${root}v1/videos/${about.path}/${name}?${query}`;
+  if (daemon.desk) query.delete("key");
+  return `${daemon.desk ?? root}v1/videos/${about.path}/${name}?${query}`;
 }
 
 const daemon = {
@@ -19,6 +20,9 @@ const daemon = {
   status: about.unknown ? 404 : 200,
   // grewAt is when an event's length last changed.
   grewAt: performance.now(),
+  // desk is the root of the routes at client web, while the page takes its video from there.
+  desk: null,
+  onDeskLost: () => {},
   sent: 0,
   answered: 0,
 
@@ -28,16 +32,38 @@ const daemon = {
     this.answered = this.sent + 1;
   },
 
+  // post sends a report. The page's own policy would have the browser hide its origin, for which a desk's pass is made.
+  post(state, timeout) {
+    const options = { method: "POST", body: JSON.stringify(state), keepalive: state.gone, referrerPolicy: "origin" };
+    return fetch(route("pace"), { ...options, signal: AbortSignal.timeout(timeout) });
+  },
+
+  // findDesk moves the page to client web, if that answers at once.
+  async findDesk() {
+    try {
+      this.desk = (await (await this.post({ speed: 1, wantsDesk: true }, 1000)).json()).desk ?? null;
+      if (this.desk && !(await this.post({ speed: 1 }, 1000)).ok) this.desk = null;
+    } catch {
+      this.desk = null;
+    }
+  },
+
   // report posts the player's state, and merges the video's state into about. It returns that state.
   async report(state) {
-    const number = ++this.sent;
+    const number = ++this.sent, { desk } = this;
     let status = 0, news = null;
     try {
-      const signal = AbortSignal.timeout(5000);
-      const answer = await fetch(route("pace"), { method: "POST", body: JSON.stringify(state), keepalive: state.gone, signal });
+      const answer = await this.post(state, desk ? 2000 : 5000);
       if (answer.ok) news = await answer.json();
       status = answer.status;
     } catch { /* the status stays zero */ }
+    if (desk && status !== 200) { // whatever is wrong, the proxy knows better
+      if (this.desk) {
+        this.desk = null;
+        this.onDeskLost();
+      }
+      return this.report(state);
+    }
     if (number < this.answered) return null;
     this.answered = number;
     this.status = status;

@@ -1,5 +1,5 @@
 // FileSource gives the browser a URL that it plays by itself: an MP4 or a WebM, or HLS where there is no Feed.
-/* global about, video, route */
+/* global about, video, route, daemon */
 /* exported FileSource */
 
 class FileSource {
@@ -19,6 +19,7 @@ class FileSource {
     on("error", () => this.diagnose());
     // WebKit takes an answer with only a part of its range for the end of the file.
     const takesShortRanges = name === "play" && !navigator.vendor.startsWith("Apple");
+    video.crossOrigin = daemon.desk ? "anonymous" : null;
     video.src = route(name, takesShortRanges ? { short: 1 } : {}) + (time ? `#t=${time}` : "");
   }
 

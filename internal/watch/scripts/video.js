@@ -1,5 +1,5 @@
 // The video page: where to begin, and when the supervisor looks and reports.
-/* global about, video, daemon, places, sleep, supervisor, presence, renditions, setUpSubtitles, setUpControls, showControls */
+/* global about, video, daemon, places, sleep, supervisor, presence, renditions, setUpSubtitles, setUpControls, showControls, FileSource */
 
 // parseTime converts a time such as 90, 1m30s or 1:30 to seconds. It returns null if text is not a time.
 function parseTime(text) {
@@ -58,11 +58,18 @@ function listen(events, handle) {
 
 document.body.classList.toggle("framed", window !== top);
 video.muted = new URLSearchParams(location.search).has("mute");
-if (!about.awaited) {
+function begin() {
+  keepReporting();
+  setInterval(look, 200);
+  if (about.awaited) return;
   supervisor.place = startTime();
   renditions.follow();
   supervisor.start();
 }
+// A feed asks for its next part wherever the routes lead by then. A player of a file has to be started again.
+daemon.onDeskLost = () => supervisor.source instanceof FileSource && supervisor.start();
+if (about.hasDesk) daemon.findDesk().then(begin);
+else begin();
 setUpSubtitles();
 setUpControls();
 renditions.setUp();
@@ -82,10 +89,7 @@ addEventListener("pagehide", () => {
 function look() {
   supervisor.check();
   presence.look();
-  presence.look();
   showControls();
   renditions.show();
 }
-look();
-setInterval(look, 200);
-keepReporting();
+if (!about.hasDesk) look();

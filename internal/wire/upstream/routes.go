@@ -151,6 +151,11 @@ func (d *Daemon) Report(ctx context.Context, report wire.Report) (directions wir
 	return directions, err
 }
 
+// AnnounceDesk tells a proxy that client web runs on this host.
+func (d *Daemon) AnnounceDesk(ctx context.Context, desk wire.Desk) error {
+	return d.call(ctx, http.MethodPost, "/v1/desks", desk, nil)
+}
+
 // Attend tells a proxy what a player has shown.
 func (d *Daemon) Attend(ctx context.Context, p wire.Presence) (answer wire.PresenceAnswer, err error) {
 	err = d.call(ctx, http.MethodPost, "/v1/presences", p, &answer)

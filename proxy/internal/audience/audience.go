@@ -52,7 +52,7 @@ func New(maxViewers int) *Counter {
 
 // Attend counts what a player says of video m, and returns when it should say more. A person counts as a viewer once
 // their picture has moved.
-func (c *Counter) Attend(m video.Manifest, p wire.Presence) (next time.Duration) {
+func (c *Counter) Attend(m video.Manifest, p wire.Presence) (next time.Duration, err error) {
 	id, _ := video.SplitRendition(m.ID)
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -60,8 +60,11 @@ func (c *Counter) Attend(m video.Manifest, p wire.Presence) (next time.Duration)
 	v := c.viewers[k]
 	isKnown := v == nil && p.Told != nil // from before a restart, or a long silence
 	if v == nil {
-		if p.Watched <= 0 || len(p.Viewer) > maxName || len(c.viewers) >= c.maxViewers {
-			return c.interval()
+		switch {
+		case p.Watched <= 0 || len(p.Viewer) > maxName:
+			return c.interval(), nil
+		case len(c.viewers) >= c.maxViewers:
+			return 0, wire.Fullf("the proxy is counting as many people as it can")
 		}
 		v = &viewer{heard: time.Now(), credit: min(maxCredit, wire.Seconds(m.Seconds)+wire.SecondsOf(forgetAfter))}
 		if c.viewers[k] = v; isKnown {
@@ -83,7 +86,7 @@ func (c *Counter) Attend(m video.Manifest, p wire.Presence) (next time.Duration)
 		}
 	}
 	c.sums[id] = sum
-	return c.interval()
+	return c.interval(), nil
 }
 
 // add returns the time that p has beyond what was counted, as far as the viewer can have spent it.

@@ -15,7 +15,10 @@ func TestAViewerSwaysTheFiguresByABoundedAmount(t *testing.T) {
 		c, m := New(3), video.Manifest{ID: "a@360p", Seconds: 3600}
 		for i := range 100 {
 			claim := wire.Spent{Watched: 1e300, Stalled: 1e300}
-			c.Attend(m, wire.Presence{Viewer: fmt.Sprint(i % 10), Doing: wire.Playing, Spent: claim, At: -1e300})
+			_, err := c.Attend(m, wire.Presence{Viewer: fmt.Sprint(i % 10), Doing: wire.Playing, Spent: claim, At: -1e300})
+			if (err == nil) != (i%10 < 3) {
+				t.Errorf("viewer %d is answered with %v", i%10, err)
+			}
 			time.Sleep(100 * time.Millisecond)
 		}
 		sum := c.Sums().ByID["a"]

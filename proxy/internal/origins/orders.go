@@ -3,6 +3,7 @@ package origins
 import (
 	"context"
 	"slices"
+	"time"
 
 	"patchcast/internal/wire"
 )
@@ -15,7 +16,10 @@ type exchanged struct {
 
 // hasNews reports whether the orders of origin s, or those of this proxy, have changed since they were last exchanged.
 // The caller must hold mu.
-func (o *Origins) hasNews(s *origin) bool { return s.exchanged != exchanged{s.ordersTag, o.revision} }
+func (o *Origins) hasNews(s *origin) bool {
+	isRetryDue := !s.declined.IsZero() && time.Since(s.declined) > slowCheck
+	return s.exchanged != exchanged{s.ordersTag, o.revision} || isRetryDue
+}
 
 // FollowOrders exchanges orders with the origin in use, which has answered with a tag, if either side has news.
 func (o *Origins) FollowOrders(ctx context.Context, selection Selection, tag string) {
@@ -35,18 +39,22 @@ func (o *Origins) exchangeOrders(ctx context.Context, s *origin) {
 		return
 	}
 	theirs, err := s.daemon.ExchangeOrders(ctx, own)
-	if err != nil && !wire.Final(err) { // an older origin knows no orders, and asking again would not help
+	if err != nil && !wire.Final(err) {
 		return
 	}
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	merged := o.orders.Merge(theirs)
 	// Origins with different publish tokens sign differently, which is no news.
-	isNews := !slices.EqualFunc(merged, o.orders, func(a, b wire.Order) bool {
+	isSame := func(a, b wire.Order) bool {
 		a.Signature = b.Signature
 		return a == b
-	})
-	o.orders, s.exchanged = merged, state
+	}
+	isNews := !slices.EqualFunc(merged, o.orders, isSame)
+	o.orders, s.exchanged, s.declined = merged, state, time.Time{}
+	if !slices.EqualFunc(merged, theirs, isSame) {
+		s.declined = time.Now() // it may yet be upgraded, or be given the right publish token
+	}
 	if isNews {
 		o.revision++
 		o.config.Withdraw(merged.Withdrawn())

@@ -68,6 +68,7 @@ type origin struct {
 	steadySince       time.Time // when the current run of successful checks began; zero if the last check failed
 	problem           error     // why the last check failed; nil if it succeeded
 	ordersTag         string    // as the origin last gave it
+	declined          time.Time // when it last failed to take the orders; zero if it has them all
 	exchanged         exchanged
 }
 
