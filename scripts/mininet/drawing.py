@@ -56,6 +56,7 @@ def draw(layout: Layout, panels: dict[str, dict[Edge, int]]) -> str:
             parts += [f'<circle cx="{x:.0f}" cy="{y:.0f}" r="4" fill="{colour}"/>', text(x, y - 8, layout.nodes[node].name)]
         parts.append("</g>")
     width, height = WIDTH * min(COLUMNS, len(panels)), HEIGHT * math.ceil(len(panels) / COLUMNS)
+    parts.append(text(width / 2, height - 6, "Orange is the origin, black a site, and grey a node with neither. A dashed link is not used."))
     return "\n".join([
         f'<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{height}" font-family="sans-serif" font-size="9" text-anchor="middle">',
         '<rect width="100%" height="100%" fill="white"/>', *parts, "</svg>\n",

@@ -93,7 +93,11 @@ def experiment(options: Options, work: Path) -> None:
     with Network(options, places, idle, work) as network:
         fault = faults.find(network, options.fail) if options.fail else None
         network.prove_snooping()
-        print(f"Only members hear a group. The β of this topology is {places.beta:.2f}.", file=sys.stderr)
+        print("Checked: multicast reaches only the sites that join.", file=sys.stderr)
+        if options.topology:
+            sites = ", ".join(f"p{k} at {places.nodes[site.node].name}" for k, site in enumerate(places.sites, 1))
+            print(f"The origin is at {places.nodes[places.origin].name}. The sites are {sites}.", file=sys.stderr)
+        print(f"With these {len(places.sites)} sites, β is {places.beta:.2f}.", file=sys.stderr)
         if options.cli:
             runs.prompt(network, options, videos)
             return
@@ -110,6 +114,7 @@ def experiment(options: Options, work: Path) -> None:
                 measured.append(runs.Trial(network, videos, audience, scheme, cache, fault).measure())
                 results.show(measured)
                 results.save(options, places, measured)
+    results.explain(options)
     print(f"The plots, tables and logs are in {options.out}.", file=sys.stderr)
     results.judge(options, measured)
 

@@ -59,11 +59,18 @@ class Measured:
 def show(measured: list[Measured]) -> None:
     if len(measured) == 1:
         print(f"{'scheme':9} {'cache':>6} {'seed':>4} {'intact':>9} {'stalls':>6} {'origin MB':>10} {'predicted':>10} {'off by':>7} {'idle MB':>8} "
-              f"{'cost':>7} {'by one β':>8}")
+              f"{'cost':>7} {'modelled':>8}")
     r = measured[-1].run
     print(f"{r.scheme:9} {r.cache_percent:5g}% {r.seed:4} {f'{r.intact}/{r.viewers}':>9} {r.stalls:6} {r.measured_bytes / 1e6:10.1f} "
-          f"{r.predicted_bytes / 1e6:10.1f} {r.measured_bytes / r.predicted_bytes - 1:+7.1%} {r.idle_site_bytes / 1e6:8.1f} {r.cost:7.1f} "
+          f"{r.predicted_bytes / 1e6:10.1f} {r.measured_bytes / r.predicted_bytes - 1:+z7.1%} {r.idle_site_bytes / 1e6:8.1f} {r.cost:7.1f} "
           f"{r.modelled_cost:8.1f}", flush=True)
+
+
+def explain(o: Options) -> None:
+    print(f"The cost is the mean number of streams on the WAN, plus {o.cp:g} times those on the LANs. The modelled one prices the WAN as the paper does.",
+          file=sys.stderr)
+    if not o.warm_up and not o.quick:
+        print("The prediction does not follow a cold start, so it can be far off on a short run. --warm-up measures the steady state.", file=sys.stderr)
 
 
 def write_table(path: Path, header: list[str], rows: Iterable[Sequence[str | float]]) -> None:
@@ -77,7 +84,10 @@ def save(o: Options, layout: Layout, measured: list[Measured]) -> None:
     write_table(o.out / "results.csv", list(asdict(runs[0])), map(astuple, runs))
     write_table(o.out / "links.csv", ["scheme", "cache_percent", "seed", "from", "to", "bytes"],
                 ((m.run.scheme, m.run.cache_percent, m.run.seed, *astuple(load)) for m in measured for load in m.loads))
-    by_cache(o, runs, "cost", {"cost, streams": lambda r: r.cost, "to sites with no viewers, MB": lambda r: r.idle_site_bytes / 1e6})
+    costs: dict[str, Callable[[Run], float]] = {"cost, streams": lambda r: r.cost}
+    if any(r.idle_site_bytes for r in runs):
+        costs["to sites with no viewers, MB"] = lambda r: r.idle_site_bytes / 1e6
+    by_cache(o, runs, "cost", costs)
     by_cache(o, runs, "origin", {"origin's port, MB": lambda r: r.measured_bytes / 1e6, "predicted, MB": lambda r: r.predicted_bytes / 1e6})
 
     # The other two pictures have room for one run of each scheme: that with the first seed and the largest cache.

@@ -29,10 +29,10 @@ def settings(options: Options) -> list[tuple[str, float]]:
 
 
 def announce(o: Options, audience: Audience) -> None:
-    """Say how long the experiment will take at least."""
+    """Say about how long the experiment will take, if the warm-up is short."""
     count = len(settings(o)) * o.repeat
     each = audience.seconds + (warmup.interval(audience, o.length) if o.warm_up else o.length)
-    print(f"There are {count} runs, which take at least {math.ceil(count * each / 60)} min.", file=sys.stderr)
+    print(f"There are {count} runs, which take about {math.ceil(count * each / 60)} min or more.", file=sys.stderr)
 
 
 @dataclass
