@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"crypto/rand"
 	"fmt"
@@ -56,7 +55,8 @@ func (d *desk) find(ctx context.Context, notices io.Writer) error {
 	}
 	s.pages = s.client.Pages()
 	old := d.site.Load()
-	if _, err = s.client.List(ctx); err != nil || old != nil && old.proxy.URL() == s.proxy.URL() && old.announce(ctx) == nil {
+	_, err = s.client.List(ctx)
+	if err != nil || old != nil && old.proxy.URL() == s.proxy.URL() && old.announce(ctx) == nil {
 		s.close()
 		return err
 	}
@@ -116,7 +116,7 @@ func (d *desk) serveProxysPage(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Access-Control-Allow-Origin", origin)
 		w.Header().Set("Access-Control-Expose-Headers", "*")
 		if r.Method == http.MethodOptions {
-			w.Header().Set("Access-Control-Allow-Headers", cmp.Or(r.Header.Get("Access-Control-Request-Headers"), "Range"))
+			w.Header().Set("Access-Control-Allow-Headers", "Range")
 			w.Header().Set("Access-Control-Allow-Private-Network", "true")
 			return
 		}

@@ -210,11 +210,12 @@ func (b *buffer) revoke(cause error) {
 func (b *buffer) ready(from units.Bytes) (units.Bytes, <-chan struct{}, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if b.revoked != nil {
+	switch {
+	case b.revoked != nil:
 		return 0, b.changed, b.revoked
-	} else if from < b.kept {
+	case from < b.kept:
 		return 0, b.changed, disk.ErrForgotten
-	} else if b.gate > 0 {
+	case b.gate > 0:
 		return 0, b.changed, b.err
 	}
 	reach := min(b.checked.Reach(from), b.end)

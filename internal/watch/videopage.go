@@ -48,7 +48,7 @@ type state struct {
 	Chosen     video.Version `json:"chosen"`
 	Reason     string        `json:"reason"`
 	Counted    bool          `json:"counted,omitempty"` // the proxy has taken the page's presence
-	Desk       string        `json:"desk,omitempty"`    // the root of the video's routes at client web, if the page has asked
+	Desk       string        `json:"desk,omitempty"`    // where client web has the video's routes, on request
 }
 
 // picture is a version that the page can play.

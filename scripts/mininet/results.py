@@ -2,6 +2,7 @@
 
 import csv
 import json
+import sys
 from dataclasses import asdict, astuple, dataclass
 from pathlib import Path
 from typing import Callable, Iterable, Sequence

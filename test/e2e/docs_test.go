@@ -14,7 +14,7 @@ func TestTheFlagReferenceIsTrue(t *testing.T) {
 	documented := flag.FindAllString(string(read(t, "../../docs/commands.md")), -1)
 	var taken []string
 	for _, command := range []string{"origin", "proxy", "client play", "client list", "client web", "patchcast link", "patchcast demo", "patchcast simulate", "patchcast figures",
-		"patchcast topology", "patchcast load", "patchcast predict", "patchcast status", "patchcast doctor"} {
+		"patchcast topology", "patchcast load", "patchcast predict", "patchcast pin", "patchcast rehearse", "patchcast report", "patchcast status", "patchcast doctor"} {
 		words := strings.Fields(command + " --help")
 		taken = append(taken, flag.FindAllString(loopback(t).command(words[0], words[1:]...).start().succeeds().stdout.String(), -1)...)
 	}

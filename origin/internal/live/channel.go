@@ -30,8 +30,8 @@ const channelsFolder = unfinishedFolder + "/channels"
 
 var channelsFormat = disk.Format{Kind: "channels", Version: 1}
 
+// A channel keeps from MinKeep to MaxKeep.
 const (
-	// MinKeep and MaxKeep limit how much a channel keeps.
 	MinKeep = time.Second
 	MaxKeep = 24 * time.Hour
 	// forgetGrace is how much longer the bytes are kept than they are offered. A viewer who has rewound all the way

@@ -88,7 +88,7 @@ func Run(ctx context.Context, config Config, arrivals []Arrival) Summary {
 // schedule yields each arrival with what its viewer does, which is nil for one who reads straight through.
 func (config Config) schedule(arrivals []Arrival) iter.Seq2[Arrival, *habits.Viewing] {
 	return func(yield func(Arrival, *habits.Viewing) bool) {
-		for round := time.Duration(0); round == 0 || config.Period > 0 && len(arrivals) > 0; round++ {
+		for round := 0; round == 0 || config.Period > 0 && len(arrivals) > 0; round++ {
 			random := rand.New(rand.NewPCG(config.Seed, 1))
 			for _, a := range arrivals {
 				var acts *habits.Viewing

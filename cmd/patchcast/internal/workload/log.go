@@ -192,7 +192,8 @@ type names map[string]string
 func (n names) add(name string) error {
 	key := strings.ToLower(strings.TrimRight(norm.NFKC.String(name), "."))
 	if other, ok := n[key]; ok && other != name {
-		return fmt.Errorf("%q is all but the same as %q: spell them alike, or list both in the --scenario of plan or simulate", name, other)
+		return fmt.Errorf("%q is all but the same as %q: spell them alike, "+
+			"or list both in the --scenario of plan or simulate", name, other)
 	}
 	n[key] = name
 	return nil
