@@ -32,7 +32,7 @@ http {{
             slice {slice};
             proxy_cache {cache};
             proxy_cache_key $uri$slice_range;
-            proxy_set_header Range $slice_range;
+            proxy_set_header Range {range};
             proxy_set_header Connection "";
             proxy_pass http://origin;
         }}
@@ -44,7 +44,9 @@ http {{
 def start(lab: Lab, host: Host, origin_address: str, size: int, slice_size: int) -> Daemon:
     folder = lab.folder / host.name
     folder.mkdir()
-    settings = SETTINGS.format(size=size, origin=f"{origin_address}:{ORIGIN_PORT}", port=PROXY_PORT, slice=slice_size, cache="slices" if size else "off")
+    # With no cache, slices would only make each request fetch more than it has asked for.
+    caching = {"cache": "slices", "slice": slice_size, "range": "$slice_range"} if size else {"cache": "off", "slice": 0, "range": "$http_range"}
+    settings = SETTINGS.format(size=size, origin=f"{origin_address}:{ORIGIN_PORT}", port=PROXY_PORT, **caching)
     (folder / "nginx.conf").write_text(settings)
     return lab.server(host, PROXY_PORT, ["nginx", "-p", str(folder), "-e", "stderr", "-c", "nginx.conf"], ready="start worker processes")
 
