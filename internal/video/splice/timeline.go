@@ -85,13 +85,16 @@ const maxStep = 700 * ts.Millisecond
 func (t *Timeline) isFollowedBy(frame ts.Chunk) bool {
 	track := t.tracks[frame.Role]
 	step := frame.Stamp.Since(track.stamp)
-	// Some muxers give reordered pictures no decoding time, so the step can be slightly back.
-	return track.hasBegun && step != 0 && step >= -ts.Second/4 && step <= max(maxStep, 2*track.step)
+	// Some muxers give reordered pictures no decoding time, so the step can be some frames back or ahead.
+	const reordering = ts.Second / 4
+	return track.hasBegun && step != 0 && step >= -reordering && step <= max(reordering, 2*track.step)
 }
 
 // shiftFor returns what to add to a piece's timestamps, so that its first frame is decoded and shown after all others.
 func (t *Timeline) shiftFor(first ts.Chunk) ts.Time {
-	if t.isFollowedBy(first) && first.Stamp.Since(t.tracks[first.Role].stamp) > 0 {
+	track := t.tracks[first.Role]
+	step := first.Stamp.Since(track.stamp)
+	if t.isFollowedBy(first) && step > 0 && step <= 2*max(track.step, ts.UsualStep) {
 		return 0
 	}
 	// The extra step leaves room for an encoder's first sound, which begins just before its first picture.
