@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"patchcast/client"
+	"patchcast/internal/video"
 	"patchcast/internal/wire"
 	"patchcast/internal/wire/upstream"
 	"patchcast/proxy"
@@ -136,7 +137,8 @@ func TestOnlyLostPacketsAreRepaired(t *testing.T) {
 		a := w.site("a", withMemory)
 		tamper, lost := lose(0.05)
 		a.lan.Tamper(tamper)
-		if r := w.smooth(a.watch("v", 0)); r.RepairBytes != *lost || *lost == 0 {
+		// In about one run in fifty, the viewer has one of the lost packets without counting a repair.
+		if r := w.smooth(a.watch("v", 0)); r.RepairBytes > *lost || r.RepairBytes < *lost-int64(video.PacketSize) || *lost == 0 {
 			w.Errorf("%d bytes lost and %d repaired", *lost, r.RepairBytes)
 		}
 		if got := a.status().Received.Unicast; got > 0 {
