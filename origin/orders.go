@@ -3,7 +3,6 @@ package origin
 import (
 	"crypto/hmac"
 	"crypto/sha256"
-	"encoding/hex"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -74,7 +73,7 @@ func (b *orderBook) tag(token string) string {
 	if len(b.orders) == 0 {
 		return ""
 	}
-	return sign(token, string(b.digest))[:16]
+	return wire.Sign(token, string(b.digest))[:16]
 }
 
 // give adds new orders. They are later than every known one, even if another origin's clock is ahead.
@@ -115,21 +114,15 @@ func (b *orderBook) add(more wire.Orders) error {
 func (b *orderBook) signed(token string) wire.Orders {
 	orders := slices.Clone(b.all())
 	for i, o := range orders {
-		orders[i].Signature = sign(token, signedText(o))
+		orders[i].Signature = wire.Sign(token, signedText(o))
 	}
 	return orders
 }
 
 func isSigned(o wire.Order, token string) bool {
-	return token != "" && hmac.Equal([]byte(o.Signature), []byte(sign(token, signedText(o))))
+	return token != "" && hmac.Equal([]byte(o.Signature), []byte(wire.Sign(token, signedText(o))))
 }
 
 func signedText(o wire.Order) string {
 	return fmt.Sprintf("patchcast order %q %q %q %q %d", o.Verb, o.ID, o.Site, o.Hours, o.Given)
-}
-
-func sign(token, text string) string {
-	mac := hmac.New(sha256.New, []byte(token))
-	mac.Write([]byte(text))
-	return hex.EncodeToString(mac.Sum(nil)[:16])
 }

@@ -100,9 +100,7 @@ func (s Secrets) check(r *http.Request, needed Right, role string) error {
 // makeKey returns a signed key: the expiry time, and an HMAC of that time and the video's id. The HMAC's secret is the
 // token of the caller that requested the key, so replacing that token revokes the key.
 func makeKey(token, id string, expires int64) string {
-	mac := hmac.New(sha256.New, []byte(token))
-	fmt.Fprintf(mac, "patchcast link %d %s", expires, id)
-	return fmt.Sprintf("%d-%x", expires, mac.Sum(nil)[:16])
+	return fmt.Sprintf("%d-%s", expires, wire.Sign(token, fmt.Sprintf("patchcast link %d %s", expires, id)))
 }
 
 // LinkSecret returns the secret with which a proxy's origin signs keys for that proxy, or "" if no key is needed. It is
@@ -111,9 +109,7 @@ func (s Secrets) LinkSecret() string {
 	if s.Token == "" {
 		return ""
 	}
-	mac := hmac.New(sha256.New, []byte(s.Token))
-	fmt.Fprint(mac, "patchcast links of the origin")
-	return fmt.Sprintf("%x", mac.Sum(nil)[:16])
+	return wire.Sign(s.Token, "patchcast links of the origin")
 }
 
 func (s Secrets) checkKey(key, id string) (expires time.Time, valid bool) {

@@ -1,8 +1,6 @@
 package wire
 
 import (
-	"crypto/hmac"
-	"crypto/sha256"
 	"fmt"
 	"time"
 )
@@ -22,9 +20,7 @@ type Desk struct {
 // Pass returns what a page from a web origin must show, to get one video from the desk. Only the proxy and the desk
 // know the secret.
 func (d Desk) Pass(origin, id string) string {
-	mac := hmac.New(sha256.New, []byte(d.Secret))
-	fmt.Fprintf(mac, "patchcast desk %q %q", origin, id)
-	return fmt.Sprintf("%x", mac.Sum(nil)[:16])
+	return Sign(d.Secret, fmt.Sprintf("patchcast desk %q %q", origin, id))
 }
 
 // Root returns the URL under which such a page finds the video's routes.
