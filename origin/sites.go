@@ -191,27 +191,22 @@ func (ss *sites) known() (list []site) {
 	return list
 }
 
-func (ss *sites) status() []wire.SiteStatus {
-	list := []wire.SiteStatus{}
+// status returns the sites that report, and those that have stopped.
+func (ss *sites) status() (present []wire.SiteStatus, away []wire.AwaySite) {
+	present = []wire.SiteStatus{}
 	for _, s := range ss.known() {
-		if !s.isSilent {
-			list = append(list, wire.SiteStatus{
-				Name:        s.name,
-				Capacity:    s.capacity,
-				Silent:      wire.SecondsOf(time.Since(s.reported)),
-				Activity:    s.activity,
-				PlanProblem: s.misfit,
-			})
-		}
-	}
-	return list
-}
-
-func (ss *sites) away() (list []wire.AwaySite) {
-	for _, s := range ss.known() {
+		silence := wire.SecondsOf(time.Since(s.reported))
 		if s.isSilent {
-			list = append(list, wire.AwaySite{Name: s.name, Silent: wire.SecondsOf(time.Since(s.reported))})
+			away = append(away, wire.AwaySite{Name: s.name, Silent: silence})
+			continue
 		}
+		present = append(present, wire.SiteStatus{
+			Name:        s.name,
+			Capacity:    s.capacity,
+			Silent:      silence,
+			Activity:    s.activity,
+			PlanProblem: s.misfit,
+		})
 	}
-	return list
+	return present, away
 }

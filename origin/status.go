@@ -10,14 +10,15 @@ func (o *origin) sent() wire.Sent {
 }
 
 func (o *origin) status() wire.OriginStatus {
-	s := wire.OriginStatus{Status: o.server.Status(), Plan: o.planner.Number(), Proxies: o.sites.status()}
+	s := wire.OriginStatus{Status: o.server.Status(), Plan: o.planner.Number()}
+	s.Proxies, s.Away = o.sites.status()
 	s.Scheme = o.config.Scheme
 	s.Videos = len(o.sources.Catalog().Videos())
 	s.Streams = o.sender.Streams()
 	s.Sent = o.sent()
 	s.Unreached = o.server.Unreached()
 	s.Library = o.sources.library.Problems()
-	s.OrderStatus, s.Away = o.orderStatus(o.orders.all()), o.sites.away()
+	s.OrderStatus = o.orderStatus(o.orders.all())
 	s.Events = []wire.Event{}
 	if o.sources.recorder != nil {
 		s.Events = o.sources.recorder.Status()
