@@ -71,11 +71,10 @@ func (c *Client) tell(ctx context.Context, p wire.Presence) presenceAnswer {
 	return presenceAnswer{answer, p.Spent, err}
 }
 
-// look counts the time since the last look as spent in what the player is doing now.
+// look counts the time since the last look. A host that was suspended showed nothing meanwhile.
 func (p *presence) look(elapsed time.Duration) {
-	doing, at := p.viewing.current().playback.Doing()
-	p.Doing, p.At = doing, wire.SecondsOf(at)
-	p.Add(doing, min(elapsed, 2*lookInterval)) // a host that was suspended showed nothing meanwhile
+	spent, doing, at := p.viewing.current().playback.Look(min(elapsed, 2*lookInterval))
+	p.Spent, p.Doing, p.At = p.Spent.Plus(spent), doing, wire.SecondsOf(at)
 }
 
 // finish counts the last moments. A reader that has taken the video to its end is left to play the rest.

@@ -1,8 +1,6 @@
 package origin
 
 import (
-	_ "embed" // for the page
-	"html/template"
 	"net"
 	"net/http"
 	"net/netip"
@@ -11,23 +9,7 @@ import (
 	"time"
 
 	"patchcast/internal/daemon"
-	"patchcast/internal/wire"
 )
-
-var (
-	//go:embed choose.html
-	chooseMarkup string
-	choosePage   = template.Must(template.New("").Parse(chooseMarkup))
-)
-
-// chooseView is the page from which a viewer chooses a site.
-type chooseView struct {
-	Video string
-	Down  string // the name of the viewer's own site, if there is one
-	Sites []siteChoice
-}
-
-type siteChoice struct{ Name, Link string }
 
 // followLink sends a viewer to a video's page at their own site, or at the one that they have chosen.
 func (o *origin) followLink(w http.ResponseWriter, r *http.Request) error {
@@ -57,23 +39,25 @@ func (o *origin) followLink(w http.ResponseWriter, r *http.Request) error {
 		return nil
 	}
 
-	view := chooseView{Video: id}
-	if found {
-		view.Down = own.name
+	notice := daemon.Notice{
+		Title: id, Text: "Your network belongs to none of the sites. Choose the one that is nearest to you.",
 	}
 	for _, s := range all {
 		if query.Set("site", s.name); s.isUp() {
-			view.Sites = append(view.Sites, siteChoice{Name: s.name, Link: "?" + query.Encode()})
+			notice.Choices = append(notice.Choices, daemon.Choice{Name: s.name, Link: "?" + query.Encode()})
 		}
 	}
-	w.Header().Set("Content-Type", "text/html; charset=utf-8")
-	w.Header().Set("Content-Security-Policy", "default-src 'none'; style-src 'unsafe-inline'; img-src data:")
-	_ = choosePage.Execute(w, view) // fails only if the caller has disconnected
+	if notice.Retries = len(notice.Choices) == 0; notice.Retries {
+		notice.Text = "No site can show this video at the moment. This page will try again by itself."
+	} else if found {
+		notice.Text = "The site " + own.name + " does not answer. Choose another that is near you."
+	}
+	notice.Send(w, http.StatusOK)
 	return nil
 }
 
 // isUp reports whether the site has missed at most one report. A viewer who is sent to a dead proxy gets no second try.
-func (s site) isUp() bool { return time.Since(s.reported) < 5*wire.ReportInterval/2 }
+func (s site) isUp() bool { return time.Since(s.reported) < 5*s.interval/2 }
 
 // siteOf returns the site with the narrowest range that has a viewer. Among equals it takes the first that is up.
 func siteOf(all []site, viewer netip.Addr) (best site, found bool) {

@@ -93,7 +93,7 @@ type origin struct {
 	planner     *planner
 	orders      *orderBook
 	audience    *audience.Book
-	rehearsals  *rehearsals
+	rehearsals  send.Rehearsals
 	meter       *meter
 	sites       *sites
 	cycles      *cycles
@@ -115,7 +115,6 @@ func (o *origin) wire() {
 		channel = sender.NewGroup()
 	}
 	o.meter = &meter{model: config.model(), sent: o.sent, since: time.Now()}
-	o.rehearsals = &rehearsals{sender: sender}
 	o.sites = &sites{
 		scheme:    config.Scheme,
 		isFixed:   planner.isFixed,

@@ -48,7 +48,7 @@ func (o *origin) addRoutes() {
 func (o *origin) report(r *http.Request, report wire.Report) (wire.Directions, error) {
 	directions, err := o.sites.report(r, report)
 	if err == nil {
-		directions.Rehearsal = o.rehearsals.takePart(r, report)
+		directions.Rehearsal = o.rehearsals.TakePart(r, report.Proxy, report.Heard)
 	}
 	return directions, err
 }

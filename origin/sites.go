@@ -29,6 +29,8 @@ const silentAfter, forgottenAfter = 5 * wire.ReportInterval, 24 * time.Hour
 const (
 	maxSites    = 2000
 	maxCapacity = 1e18
+	// Sites report less often once the origin would get more than maxReportRate reports a second.
+	maxReportRate = 250
 )
 
 // sites tracks the proxies that report to the origin.
@@ -55,6 +57,7 @@ type site struct {
 	cache    string
 	capacity units.Bytes
 	reported time.Time
+	interval time.Duration // until its next report
 	activity wire.Activity
 	entrance *wire.Entrance // nil for an older proxy
 	source   netip.Addr     // from which it reports
@@ -102,6 +105,11 @@ func (ss *sites) report(r *http.Request, report wire.Report) (wire.Directions, e
 	}
 	s.capacity = report.Capacity
 	s.reported = time.Now()
+	spread := time.Duration(len(ss.byName)) * time.Second / maxReportRate
+	s.interval = max(wire.ReportInterval, min(spread, wire.MaxReportInterval))
+	if s.interval > wire.ReportInterval {
+		directions.Next = wire.SecondsOf(s.interval)
+	}
 	s.activity = report.Activity
 	s.entrance = cmp.Or(report.Entrance, s.entrance)
 	s.source, _ = netip.ParseAddr(daemon.Caller(r))

@@ -21,7 +21,6 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"patchcast/internal/daemon"
-	"patchcast/internal/schedule/wait"
 	"patchcast/internal/send"
 	"patchcast/internal/video"
 	"patchcast/internal/video/units"
@@ -96,6 +95,7 @@ func Serve(ctx context.Context, listener net.Listener, config Config) error {
 		demand:   requests,
 		audience: audience.New(2 * cmp.Or(config.MaxViewers, daemon.DefaultViewers)),
 		sender:   sender,
+		desks:    newDesks(),
 
 		frameAncestors: frameAncestors,
 		entrance:       entrance,
@@ -113,6 +113,7 @@ type proxy struct {
 	demand    *demand
 	audience  *audience.Counter
 	sender    *send.Sender
+	desks     *desks
 	admission *admission.Admission
 
 	frameAncestors []string
@@ -143,6 +144,7 @@ func (p *proxy) run(ctx context.Context, addr net.Addr) error {
 		demand:     p.demand,
 		audience:   p.audience,
 		activity:   p.activity,
+		rehearse:   p.rehearse,
 		server:     p.server,
 		entrance:   p.entrance,
 		log:        p.config.Log,
@@ -168,10 +170,7 @@ func (p *proxy) run(ctx context.Context, addr net.Addr) error {
 		return nil
 	})
 	tasks.Go(func() error {
-		for wait.For(running, wire.ReportInterval/2) {
-			p.server.EndWithdrawn(p.cache.Catalog())
-			p.cache.DropWithdrawn()
-		}
+		p.cache.DropWithdrawn(running, p.server.EndWithdrawn)
 		return nil
 	})
 	tasks.Go(func() error {

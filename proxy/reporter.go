@@ -14,6 +14,7 @@ import (
 	"patchcast/internal/video"
 	"patchcast/internal/video/units"
 	"patchcast/internal/wire"
+	"patchcast/internal/wire/upstream"
 	"patchcast/proxy/internal/audience"
 	"patchcast/proxy/internal/cache"
 	"patchcast/proxy/internal/origins"
@@ -31,6 +32,7 @@ type reporter struct {
 	demand     *demand
 	audience   *audience.Counter
 	activity   func() wire.Activity
+	rehearse   func(context.Context, *upstream.Daemon, wire.Rehearsal) wire.Heard
 	server     *daemon.Server
 	entrance   wire.Entrance // as it was last sent
 	log        *slog.Logger
@@ -40,6 +42,7 @@ type reporter struct {
 	hasPrimaryPlan bool
 	followsStandby bool
 	isPlanLazy     bool
+	interval       time.Duration // as the origin has asked
 	rehearsing     sync.WaitGroup
 	heard          atomic.Pointer[wire.Heard] // of the last rehearsal, until the origin has been told
 	lastAccepted   time.Time                  // when the last report that the origin accepted was sent
@@ -67,7 +70,7 @@ func (r *reporter) run(ctx context.Context, ready func()) error {
 	ready()
 
 	loggedRefusal := 0 // the HTTP status of the refusal that was last logged
-	for r.sleep(ctx, wire.ReportInterval) {
+	for r.sleep(ctx, max(wire.ReportInterval, min(r.interval, wire.MaxReportInterval))) {
 		wasUp := r.origin.IsUp()
 		err := r.report(ctx)
 		switch {
@@ -162,6 +165,7 @@ func (r *reporter) report(ctx context.Context) error {
 		return err
 	}
 	r.origin.markUp(directions)
+	r.interval = directions.Next.Duration()
 	if directions.Plan != nil {
 		r.isPlanLazy = directions.Plan.Lazy
 	}
@@ -259,34 +263,43 @@ func (r *reporter) exchange(ctx context.Context) (wire.Directions, error) {
 		report.Held = changes(r.session.reportedHeld, held)
 	}
 	audiences := r.audience.Sums()
-	sums := maps.Clone(audiences.ByID)
-	maps.DeleteFunc(audiences.ByID, func(id string, sum wire.SiteAudience) bool {
-		return report.HeldAll == nil && sum == r.session.reportedSums[id] && sum.Now.Watching == 0
-	})
-	if len(audiences.ByID) > 0 {
-		report.Audiences = &audiences
-	}
+	report.Audiences = audienceNews(audiences, r.session.reportedSums, report.HeldAll != nil)
 	if secret := r.server.Secrets().LinkSecret(); report.HeldAll != nil || secret != r.entrance.Secret {
 		r.entrance.Secret, r.entrance.Addresses = secret, ownAddresses(r.server.Addr().Addr())
 		report.Entrance = &r.entrance
 	}
 
-	directions, err := r.session.Daemon.Report(ctx, report)
+	from := r.session.Daemon
+	directions, err := from.Report(ctx, report)
 	if err == nil {
 		r.heard.CompareAndSwap(report.Heard, nil)
-	}
-	if from := r.session.Daemon; err == nil && directions.Rehearsal != nil {
-		r.rehearsing.Go(func() { r.heard.Store(new(r.origin.rehearse(ctx, from, *directions.Rehearsal))) })
+		if invitation := directions.Rehearsal; invitation != nil {
+			r.rehearsing.Go(func() { r.heard.Store(new(r.rehearse(ctx, from, *invitation))) })
+		}
 	}
 	r.session.reportedHeld = nil
 	if accepted := err == nil && directions.Catalog == r.session.catalogTag; accepted {
 		r.lastAccepted = now
 		r.demand.markReported(demand)
 		if !directions.ListAll {
-			r.session.reportedHeld, r.session.reportedSums = held, sums
+			r.session.reportedHeld, r.session.reportedSums = held, audiences.ByID
 		}
 	}
 	return directions, err
+}
+
+// audienceNews returns the sums that the origin must be told, or nil if there are none.
+func audienceNews(now wire.Audiences, told map[string]wire.SiteAudience, wantsAll bool) *wire.Audiences {
+	news := wire.Audiences{Run: now.Run, ByID: make(map[string]wire.SiteAudience)}
+	for id, sum := range now.ByID {
+		if wantsAll || sum != told[id] || sum.Now.Watching > 0 {
+			news.ByID[id] = sum
+		}
+	}
+	if len(news.ByID) == 0 {
+		return nil
+	}
+	return &news
 }
 
 func changes(before, after wire.Prefixes) wire.Prefixes {

@@ -21,9 +21,8 @@ func (p *proxy) addRoutes() *watch.Site {
 		demand:    p.demand,
 		audience:  p.audience,
 	}
-	desks := newDesks()
 	site := watch.New(watch.Config{
-		Desk:           desks.of,
+		Desk:           p.desks.of,
 		Library:        library,
 		Key:            func(r *http.Request, id string) string { return p.server.Key(r, id, daemon.PageKeyLifetime) },
 		IsCutOff:       func() bool { return p.origin.problem() != "" },
@@ -49,7 +48,7 @@ func (p *proxy) addRoutes() *watch.Site {
 		return daemon.Reply(w, renditions)
 	})
 	p.server.Handle("POST /v1/presences", daemon.Exchange(maxPresence, p.attend))
-	p.server.Handle("POST /v1/desks", daemon.Exchange(maxDeskSize, desks.add))
+	p.server.Handle("POST /v1/desks", daemon.Exchange(maxDeskSize, p.desks.announce))
 	p.server.HandleLinks("play")
 	p.server.HandleLeases(videos, p.admitClient, p.demand.mark)
 	p.server.Handle("POST /v1/versions/{version}/recheck/{n}", p.recheck)

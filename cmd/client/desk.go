@@ -8,19 +8,24 @@ import (
 	"net/http"
 	"strings"
 	"sync/atomic"
+	"time"
 
 	"patchcast/client"
 	"patchcast/internal/daemon"
+	"patchcast/internal/receive"
 	"patchcast/internal/schedule/wait"
 	"patchcast/internal/wire"
 	"patchcast/internal/wire/upstream"
+	"patchcast/multicast"
 )
 
 // desk serves the pages of whichever proxy this host has found, and lets that proxy's own pages fetch from them.
 type desk struct {
-	root *commands
-	port uint16
-	site atomic.Pointer[site] // nil until a proxy has been found
+	locate  func(ctx context.Context, notices io.Writer) (upstream.Config, error)
+	network multicast.Network
+	port    uint16
+	site    atomic.Pointer[site] // nil until a proxy has been found
+	used    atomic.Int64         // when a page last asked for something, in Unix seconds
 }
 
 // site is this host's link to one proxy.
@@ -41,12 +46,14 @@ func (s *site) close() {
 
 // find looks for a proxy, and moves to it unless it is the present one.
 func (d *desk) find(ctx context.Context, notices io.Writer) error {
-	config, err := d.root.Locate(ctx, "proxy", notices)
+	config, err := d.locate(ctx, notices)
 	if err != nil {
 		return err
 	}
 	s := &site{Desk: wire.Desk{Port: d.port, Secret: rand.Text()}}
-	if s.proxy, err = upstream.New(config); err != nil {
+	polling := config
+	polling.Timeout = wire.DeskInterval + 5*time.Second
+	if s.proxy, err = upstream.New(polling); err != nil {
 		return err
 	}
 	if s.client, err = newClient(config); err != nil {
@@ -56,31 +63,63 @@ func (d *desk) find(ctx context.Context, notices io.Writer) error {
 	s.pages = s.client.Pages()
 	old := d.site.Load()
 	_, err = s.client.List(ctx)
-	if err != nil || old != nil && old.proxy.URL() == s.proxy.URL() && old.announce(ctx) == nil {
+	if err != nil || old != nil && old.proxy.URL() == s.proxy.URL() && old.greet(ctx) == nil {
 		s.close()
 		return err
 	}
-	_ = s.announce(ctx) // follow tries again
+	_ = s.greet(ctx) // follow tries again
 	d.site.Swap(s).close()
 	return nil
 }
 
 // announce tells the proxy of this desk. An older proxy does not want to know.
-func (s *site) announce(ctx context.Context) error {
-	if err := s.proxy.AnnounceDesk(ctx, s.Desk); wire.StatusOf(err) != http.StatusNotFound {
-		return err
+func (s *site) announce(ctx context.Context, a wire.DeskAnnouncement) (*wire.Rehearsal, error) {
+	a.Desk = s.Desk
+	answer, err := s.proxy.AnnounceDesk(ctx, a)
+	if wire.StatusOf(err) == http.StatusNotFound {
+		err = nil
 	}
-	return nil
+	return answer.Rehearsal, err
 }
 
-// follow keeps the proxy told until ctx ends. While that fails it looks for a proxy, since a laptop may have moved.
+func (s *site) greet(ctx context.Context) error {
+	_, err := s.announce(ctx, wire.DeskAnnouncement{})
+	return err
+}
+
+// attend keeps the proxy told, and takes part in its rehearsals, until it does not answer.
+func (d *desk) attend(ctx context.Context, s *site) {
+	receiver := multicast.NewReceiver(multicast.ReceiverConfig{Network: d.network})
+	join := func(stream wire.Stream, handle multicast.Handler) (func(), error) {
+		path, err := s.proxy.Path(d.network, "")
+		if err != nil {
+			return nil, err
+		}
+		return receiver.Listen(stream.By(path), stream.SSRC, stream.Key, handle)
+	}
+	isInUse := func(bool) bool { return time.Since(time.Unix(d.used.Load(), 0)) < wire.DeskInterval }
+	for a := (wire.DeskAnnouncement{Waits: true}); ; {
+		next := time.Now().Add(wire.DeskInterval)
+		rehearsal, err := s.announce(ctx, a)
+		if a.Heard = nil; rehearsal != nil {
+			a.Heard = new(receive.Rehearse(ctx, *rehearsal, join, isInUse))
+		} else if err != nil || !wait.For(ctx, time.Until(next)) {
+			return
+		}
+	}
+}
+
+// follow attends to the proxy until ctx ends. When that fails it looks for a proxy, since a laptop may have moved.
 func (d *desk) follow(ctx context.Context, lastProblem string) {
-	for wait.For(ctx, wire.DeskInterval) {
+	for searched := time.Now().Add(-wire.DeskInterval); ctx.Err() == nil; {
+		if s := d.site.Load(); s != nil && lastProblem == "" {
+			d.attend(ctx, s)
+		}
+		wait.For(ctx, time.Until(searched.Add(wire.DeskInterval)))
+		searched = time.Now()
 		var problem string
-		if s := d.site.Load(); s == nil || s.announce(ctx) != nil {
-			if err := d.find(ctx, io.Discard); err != nil {
-				problem = err.Error()
-			}
+		if err := d.find(ctx, io.Discard); err != nil {
+			problem = err.Error()
 		}
 		if problem != lastProblem && ctx.Err() == nil {
 			if lastProblem = problem; problem == "" {
@@ -99,6 +138,7 @@ func (d *desk) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		daemon.Refuse(w, r, http.StatusServiceUnavailable, err)
 		return
 	}
+	d.used.Store(time.Now().Unix())
 	s.pages.ServeHTTP(w, r)
 }
 
@@ -120,6 +160,6 @@ func (d *desk) serveProxysPage(w http.ResponseWriter, r *http.Request) {
 			w.Header().Set("Access-Control-Allow-Private-Network", "true")
 			return
 		}
-		s.pages.ServeHTTP(w, r)
+		d.ServeHTTP(w, r)
 	})).ServeHTTP(w, r)
 }

@@ -4,6 +4,8 @@ import (
 	"context"
 	"crypto/rand"
 	"fmt"
+	"io"
+	"log/slog"
 	"net"
 	"net/http"
 	"net/netip"
@@ -13,6 +15,8 @@ import (
 	"time"
 
 	"patchcast/internal/wire"
+	"patchcast/internal/wire/upstream"
+	"patchcast/multicast"
 )
 
 type web struct {
@@ -42,7 +46,13 @@ func (w *web) Run(ctx context.Context, root *commands) error {
 		return err
 	}
 	defer listener.Close()
-	d := &desk{root: root, port: netip.MustParseAddrPort(listener.Addr().String()).Port()}
+	d := &desk{
+		locate: func(ctx context.Context, notices io.Writer) (upstream.Config, error) {
+			return root.Locate(ctx, "proxy", notices)
+		},
+		network: multicast.System(slog.Default()),
+		port:    netip.MustParseAddrPort(listener.Addr().String()).Port(),
+	}
 	defer func() { d.site.Load().close() }()
 	var problem string
 	if err := d.find(ctx, stderr); err != nil && !w.Wait {

@@ -1,26 +1,12 @@
 package daemon
 
 import (
-	_ "embed"
 	"encoding/json"
-	"html/template"
 	"net/http"
 	"strings"
 
 	"patchcast/internal/wire"
 )
-
-var (
-	//go:embed refusal.html
-	refusalMarkup string
-	refusalPage   = template.Must(template.New("").Parse(refusalMarkup))
-)
-
-// refusalView is what a person is told of an error.
-type refusalView struct {
-	Title, Text string
-	Retries     bool
-}
 
 // Refuse sends an error response. The body is JSON, or a page if a person has opened the URL in a browser.
 func Refuse(w http.ResponseWriter, r *http.Request, status int, err error) {
@@ -31,17 +17,13 @@ func Refuse(w http.ResponseWriter, r *http.Request, status int, err error) {
 		w.Header().Set("WWW-Authenticate", "Bearer")
 		w.Header().Add("WWW-Authenticate", `Basic realm="Patchcast: the token is the password"`)
 	}
-	// Either write fails only if the caller has gone.
 	if IsNavigation(r) {
-		w.Header().Set("Content-Type", "text/html; charset=utf-8")
-		w.Header().Set("Content-Security-Policy", "default-src 'none'; style-src 'unsafe-inline'; img-src data:")
-		w.Header().Set("Cache-Control", "no-store")
-		w.WriteHeader(status)
-		_ = refusalPage.Execute(w, explain(status, err))
+		explain(status, err).Send(w, status)
 		return
 	}
 	w.Header().Set("Content-Type", "application/json")
 	w.WriteHeader(status)
+	// The write fails only if the caller has gone.
 	_ = json.NewEncoder(w).Encode(wire.Error{Message: err.Error(), Full: wire.IsFull(err)})
 }
 
@@ -54,26 +36,26 @@ func IsNavigation(r *http.Request) bool {
 }
 
 // explain puts an error in plain words. A server's failure may name internal addresses, so its text is left out.
-func explain(status int, err error) refusalView {
+func explain(status int, err error) Notice {
 	text := err.Error()
 	text = strings.ToUpper(text[:min(1, len(text))]) + text[min(1, len(text)):] + "."
 	switch {
 	case status == http.StatusUnauthorized:
-		return refusalView{
+		return Notice{
 			Title: "Please sign in",
 			Text: "This page needs a password, which whoever runs Patchcast here can give you. " +
 				"Reload the page to be asked for it. Any user name will do.",
 		}
 	case status == http.StatusForbidden:
-		return refusalView{Title: "This link does not work", Text: text}
+		return Notice{Title: "This link does not work", Text: text}
 	case status == http.StatusGone:
-		return refusalView{Title: "This video is no longer offered", Text: text}
+		return Notice{Title: "This video is no longer offered", Text: text}
 	case status == http.StatusNotFound:
-		return refusalView{Title: "There is nothing here", Text: "Check the address, or ask for the link again."}
+		return Notice{Title: "There is nothing here", Text: "Check the address, or ask for the link again."}
 	case status < http.StatusInternalServerError:
-		return refusalView{Title: "This page cannot be shown", Text: text}
+		return Notice{Title: "This page cannot be shown", Text: text}
 	}
-	return refusalView{
+	return Notice{
 		Title:   "Patchcast is not ready",
 		Text:    "The server is starting, is busy, or cannot reach its videos. This page will try again by itself.",
 		Retries: true,

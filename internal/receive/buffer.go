@@ -296,23 +296,22 @@ func (b *buffer) progress() Progress {
 	return p
 }
 
-// doing returns what the playout model's player is doing, and its play time by a curve.
-func (b *buffer) doing(curve video.Curve) (wire.Doing, time.Duration) {
+// liveDoing estimates what the player of an event is doing.
+func (b *buffer) liveDoing() wire.Doing {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	from, now := b.playout.From, time.Now()
+	m, from := b.playout.Video, b.playout.From
 	reach := b.checked.Reach(from)
-	at := min(curve.TimeAt(from)+b.playout.Played(now), curve.TimeAt(reach))
-	hasRunOut := at >= curve.TimeAt(reach)
-	if b.playout.Video.Live && reach >= b.steadyUntil {
+	hasRunOut := b.playout.Played(time.Now()) >= m.Rate.Time(reach-from)
+	if reach >= b.steadyUntil {
 		// A player of the newest frames has about two heads in hand.
-		hasRunOut = hasRunOut && now.Sub(b.grewAt) > 2*video.InHand
+		hasRunOut = hasRunOut && time.Since(b.grewAt) > 2*video.InHand
 	}
 	switch {
-	case b.startup == 0 || reach == from || hasRunOut && reach >= b.end:
-		return wire.Idle, at
+	case b.startup == 0 || reach == from || hasRunOut && (reach >= b.end || b.err != nil):
+		return wire.Idle
 	case hasRunOut:
-		return wire.Stalling, at
+		return wire.Stalling
 	}
-	return wire.Playing, at
+	return wire.Playing
 }

@@ -75,7 +75,7 @@ type Playback struct {
 	waiting   int             // the reads that wait for data
 	hasWaited bool
 	paced     chan struct{}
-	sought    chan struct{}
+	screen    screen
 	curve     video.Curve // zero until it is known
 
 	stop  context.CancelCauseFunc
@@ -107,7 +107,7 @@ func Play(ctx context.Context, config PlaybackConfig) (*Playback, error) {
 		player:  player.New(player.Config{Video: m, Start: from}, time.Now()),
 		mark:    config.Upstream.Daemon().Mark,
 		paced:   make(chan struct{}, 1),
-		sought:  make(chan struct{}, 1),
+		screen:  screen{speed: 1, at: video.CurveOf(m, nil).TimeAt(config.Start)},
 		ended:   make(chan struct{}),
 	}
 	var live *Subscription

@@ -19,14 +19,10 @@ func (p *Playback) Want(end units.Bytes) {
 
 // SetPosition records the play time of a player that has seeked.
 func (p *Playback) SetPosition(at time.Duration) {
-	notify(p.sought)
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	curve := p.curve
-	if curve.Offsets == nil { // it is on its way
-		curve = video.CurveOf(p.video, nil)
-	}
-	p.player.Want(player.WantedAt(curve, at))
+	p.player.Want(player.WantedAt(p.bestCurve(), at))
+	p.screen.moveTo(at)
 }
 
 // markPlaying tells the proxy that the viewer has started or stopped at an offset, unless it knows that already. The
@@ -50,22 +46,15 @@ func (p *Playback) markEnd(isComplete bool) {
 	}
 }
 
-// fetchCurve gets a stored video's curve once it matters. The player model needs it after a seek. The playout model
-// needs it for a video that is much longer than its stream: on a short link that comes later than the stream would
-// bring it, and is still in time. An older proxy has no curves, so the video is then taken to have a constant rate.
+// fetchCurve gets a stored video's curve. An older proxy has no curves, so the video is then taken to have a constant
+// rate.
 func (p *Playback) fetchCurve(ctx context.Context, source CheckedSource) {
 	m := p.video
 	if m.Live {
 		return
 	}
+	// On a short link, such a video comes later than its stream would bring it, and is still in time.
 	outlastsStream := units.Seconds(m.Seconds)-m.Length() > 2*video.InHand
-	if !outlastsStream && p.start == 0 {
-		select {
-		case <-ctx.Done():
-			return
-		case <-p.sought:
-		}
-	}
 	curve, err := source.Curve(ctx, m)
 	if err != nil {
 		curve = video.CurveOf(m, nil)
@@ -74,24 +63,17 @@ func (p *Playback) fetchCurve(ctx context.Context, source CheckedSource) {
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	if !p.screen.hasBegun && p.player.Start() == m.RoundDown(p.start) {
+		p.screen.at = curve.TimeAt(p.start)
+	}
 	p.curve = curve
 	p.player.SetCurve(curve)
 }
 
-// Doing estimates what the player is doing, and its play time.
-func (p *Playback) Doing() (wire.Doing, time.Duration) {
-	p.mu.Lock()
-	curve, isPaused, isWaiting := p.curve, p.player.IsPaused(), p.waiting > 0 || !p.hasWaited
-	p.mu.Unlock()
-	if curve.Offsets == nil {
-		curve = video.CurveOf(p.video, nil)
+// bestCurve returns the video's curve, or a constant rate until that is known. The caller must hold mu.
+func (p *Playback) bestCurve() video.Curve {
+	if p.curve.Offsets == nil {
+		return video.CurveOf(p.video, nil)
 	}
-	doing, at := p.buffer.doing(curve)
-	switch {
-	case isPaused || doing == wire.Stalling && p.buffer.failure() != nil:
-		return wire.Idle, at
-	case doing == wire.Stalling && !isWaiting: // a player that asks for nothing has more in hand than the model
-		return wire.Playing, at
-	}
-	return doing, at
+	return p.curve
 }

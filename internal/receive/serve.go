@@ -149,6 +149,7 @@ func (p *Playback) recordRead(r *player.Request, to units.Bytes) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.player.Read(r, to, time.Now())
+	p.screen.read = to
 }
 
 // unblock handles a request that is waiting for the first byte of part. It asks the player model what to fetch
@@ -163,7 +164,7 @@ func (p *Playback) unblock(r *player.Request, part byterange.Range) {
 		p.markPlaying(true, p.player.Start())
 		p.receiver.seek(p.player.Need())
 		p.buffer.playFrom(p.player.Start())
-		notify(p.sought)
+		p.screen.at, p.screen.hasBegun = p.bestCurve().TimeAt(part.From), false
 	} else if verdict.Hastened {
 		p.followPlayer(0)
 	}

@@ -16,6 +16,7 @@ const paceInterval, pauseInterval = 100 * time.Millisecond, time.Second
 func (p *Playback) SetSpeed(speed float64) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	p.screen.speed = speed // a measured speed would not do, since it mistakes a scene of a high rate for fast play
 	p.followSpeed(speed, p.player.SetSpeed(speed, time.Now()))
 }
 

@@ -17,6 +17,19 @@ type Desk struct {
 	Secret string `json:"secret"`
 }
 
+// DeskAnnouncement is what a desk sends every DeskInterval.
+type DeskAnnouncement struct {
+	Desk
+	// Waits lets the proxy hold back its answer for DeskInterval, or until a rehearsal begins.
+	Waits bool   `json:"waits,omitempty"`
+	Heard *Heard `json:"rehearsal,omitempty"`
+}
+
+// DeskAnswer is a proxy's answer to a DeskAnnouncement.
+type DeskAnswer struct {
+	Rehearsal *Rehearsal `json:"rehearsal,omitempty"`
+}
+
 // Pass returns what a page from a web origin must show, to get one video from the desk. Only the proxy and the desk
 // know the secret.
 func (d Desk) Pass(origin, id string) string {

@@ -9,8 +9,9 @@ import (
 	"patchcast/internal/video/units"
 )
 
-// ReportInterval is how often a proxy reports to the origin.
-const ReportInterval = time.Second
+// A proxy reports to the origin every ReportInterval. An origin with many sites asks for a longer interval, as RTCP
+// does (RFC 3550, 6.2), but never for more than MaxReportInterval.
+const ReportInterval, MaxReportInterval = time.Second, 2 * time.Second
 
 // Prefixes maps each version to the length of its prefix. A version that is not in the map has no prefix.
 type Prefixes map[video.Version]units.Bytes
@@ -83,7 +84,8 @@ type Directions struct {
 	Fixed     bool       `json:"fixed,omitempty"`
 	Rehearsal *Rehearsal `json:"rehearsal,omitempty"` // sent once
 	// Orders is a tag that changes whenever the origin's Orders do. It is empty while there are none.
-	Orders string `json:"orders,omitempty"`
+	Orders string  `json:"orders,omitempty"`
+	Next   Seconds `json:"next_seconds,omitempty"` // when to report again, if that is later than ReportInterval
 }
 
 // Plan is one proxy's part of a plan.

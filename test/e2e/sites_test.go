@@ -117,6 +117,51 @@ func TestTheOriginsPageTellsOfAnEmptyLibraryAndAFrozenEncoder(t *testing.T) {
 }
 
 // BenchmarkAnOriginOf500Sites has each site report 20 viewers of three videos every second.
+func TestTheOriginsPageTellsOfRefusalsAndOfBothSavings(t *testing.T) {
+	t.Parallel()
+	h, b, library := loopback(t), newBrowser(t), t.TempDir()
+	saveClip(t, library, "small", 2*time.Second, 400e3)
+	saveClip(t, library, "large", 30*time.Second, 8e6)
+	origin := h.origin(library, "--prefix", "0s")
+	proxy := h.daemon("proxy", "--origin", origin.url(), "--cache", t.TempDir(), "--cache-size", "1GB", "--name", "east", "--wan-rate", "2Mbps")
+	play := func(id string) int {
+		response, err := http.Get(proxy.url() + "/v1/videos/" + id + "/play")
+		check(t, err)
+		defer response.Body.Close()
+		_, err = io.Copy(io.Discard, response.Body)
+		check(t, err)
+		return response.StatusCode
+	}
+	for range 4 {
+		play("small")
+	}
+	if status := play("large"); status != http.StatusServiceUnavailable {
+		t.Fatalf("a video that does not fit is answered with %d", status)
+	}
+	b.open(origin.url())
+	b.await(alertText + `.includes("Viewers are being refused at east")`)
+	b.await(`/Saved on the WAN\s*\d\d%[^]*Saved on the LAN\s*(none|\d%)/i.test(document.querySelector("#figures").innerText)`)
+}
+
+func TestTheOriginsPageLists500Sites(t *testing.T) {
+	t.Parallel()
+	b, library := newBrowser(t), t.TempDir()
+	saveClip(t, library, "v", 2*time.Second, 400e3)
+	origin := loopback(t).origin(library)
+	api, err := upstream.New(upstream.Config{URL: origin.url()})
+	check(t, err)
+	defer api.Close()
+	b.open("about:blank")
+	for n := range 500 {
+		activity := wire.Activity{Viewers: 20, People: wire.Watching{Watching: 20}, WAN: new(wire.WAN)}
+		_, err := api.Report(t.Context(), wire.Report{Proxy: fmt.Sprint("site ", n), Activity: activity})
+		check(t, err)
+	}
+	b.open(origin.url())
+	b.await(`document.body.innerText.includes("site 499")`)
+	t.Logf("the page was drawn within %s ms", b.text(`Math.round(performance.now())`))
+}
+
 func BenchmarkAnOriginOf500Sites(b *testing.B) {
 	library := b.TempDir()
 	for i := range 20 {
@@ -144,7 +189,7 @@ func BenchmarkAnOriginOf500Sites(b *testing.B) {
 				if report.Catalog = directions.Catalog; directions.Plan != nil {
 					report.Plan, report.HeldAll = directions.Plan.Tag, nil
 				}
-				if !wait.For(b.Context(), time.Second) {
+				if !wait.For(b.Context(), max(wire.ReportInterval, directions.Next.Duration())) {
 					return
 				}
 			}
@@ -171,6 +216,6 @@ func BenchmarkAnOriginOf500Sites(b *testing.B) {
 		b.ReportMetric((cpu()-before)/span.Seconds(), "cores")
 		began := time.Now()
 		b.ReportMetric(float64(len(get("/page.json"))), "page-bytes")
-		b.ReportMetric(time.Since(began).Seconds(), "page-seconds")
+		b.ReportMetric(time.Since(began).Seconds(), "data-seconds")
 	}
 }

@@ -30,6 +30,12 @@ func TestAReportCountsEachPersonOnceAtTheirSite(t *testing.T) {
 		if s := w.originStatus(); s.People.Watching != 3 || len(s.Watched) != 1 || s.Proxies[0].People.Watching != 2 {
 			w.Errorf("while three watch, the origin has %+v", s)
 		}
+		_, metrics := w.origin.get("/metrics")
+		for _, line := range []string{`site_people_watching{site="=north"} 2`, `video_people_watching{video="a"} 3`, `site_up{site="south"} 1`} {
+			if !strings.Contains(string(metrics), "\npatchcast_"+line+"\n") {
+				w.Errorf("the metrics lack %s", line)
+			}
+		}
 		w.smooth(first, second, third)
 		w.onTime(television)
 		time.Sleep(5 * time.Second)
@@ -59,6 +65,7 @@ func TestAReportCountsEachPersonOnceAtTheirSite(t *testing.T) {
 func TestReportsMatchWhatPlayersSawInWorldsFromSeeds(t *testing.T) {
 	suite.FullOnly(t)
 	var saw, told wire.Spent
+	refusals := 0
 	for seed := range *floorFlag / 2 {
 		sc, err := drawScenario(seed)
 		if err != nil {
@@ -77,19 +84,30 @@ func TestReportsMatchWhatPlayersSawInWorldsFromSeeds(t *testing.T) {
 		}
 		result := try(t, sc, func(w *world, sc *scenario) []testSite {
 			sites := deployPatchcast(w, sc)
+			videos, err := w.origin.api.Videos(context.Background())
+			w.check(err)
+			var fitsOneFilm int64
+			for _, m := range videos {
+				fitsOneFilm = max(fitsOneFilm, int64(m.Rate*3/2))
+			}
 			time.AfterFunc(20*time.Second, func() {
 				sites[0].proxy.stop()
+				sites[0].proxy.config.WANBitsPerSecond = fitsOneFilm
 				sites[0].proxy.start()
 				time.Sleep(5 * time.Second)
 				w.origin.stop()
 				w.startOrigin()
+				time.Sleep(30 * time.Second)
+				sites[0].proxy.stop()
+				sites[0].proxy.config.WANBitsPerSecond = 0
+				sites[0].proxy.start()
 			})
-			w.Cleanup(func() { time.Sleep(time.Minute) })
+			w.Cleanup(func() { time.Sleep(2 * time.Minute) })
 			return sites
 		})
 		var seen wire.Audience
 		for _, e := range result.viewers {
-			if e.hasBegun {
+			if refusals += e.refusals; e.hasBegun {
 				seen.Viewers++
 			}
 			seen.Spent = seen.Spent.Plus(wire.Spent{Watched: wire.SecondsOf(e.watched), Stalled: wire.SecondsOf(e.stalled)})
@@ -100,8 +118,12 @@ func TestReportsMatchWhatPlayersSawInWorldsFromSeeds(t *testing.T) {
 		}
 		saw, told = saw.Plus(seen.Spent), told.Plus(reported.Spent)
 	}
-	t.Logf("in all the players saw %.0f, and the reports have %.0f", saw, told)
+	t.Logf("after %d refusals, the players saw %.0f in all, and the reports have %.0f", refusals, saw, told)
 	if math.Abs(float64(told.Watched/saw.Watched-1)) > 0.05 {
 		t.Errorf("%.0f s watched are reported as %.0f", saw.Watched, told.Watched)
+	}
+	// A few worlds may have next to no stalls, so allow for a second in each.
+	if allowed := 0.05*float64(saw.Stalled) + float64(*floorFlag/2); math.Abs(float64(told.Stalled-saw.Stalled)) > allowed {
+		t.Errorf("%.0f s stalled are reported as %.0f", saw.Stalled, told.Stalled)
 	}
 }

@@ -5,11 +5,13 @@ import (
 	"io"
 	"net/netip"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
 	"patchcast/client"
 	"patchcast/internal/fakenet"
+	"patchcast/internal/receive"
 	"patchcast/internal/wire"
 	"patchcast/internal/wire/upstream"
 	"patchcast/multicast"
@@ -95,6 +97,51 @@ func TestARehearsalGivesWayToViewers(t *testing.T) {
 		}
 		if w.check(viewing.Wait()); viewing.Report().Stalls > before {
 			w.Errorf("the viewer has stalled: %+v", viewing.Report())
+		}
+	})
+}
+
+// desk takes part in a site's next rehearsal as client web does. wrap may spoil its network.
+func (s *site) desk(wrap func(multicast.Network) multicast.Network) {
+	host := s.net.Host(s.lan)
+	api, err := upstream.New(upstream.Config{URL: s.url, Dial: host.Dial, Timeout: 2 * wire.DeskInterval})
+	s.check(err)
+	receiver := multicast.NewReceiver(multicast.ReceiverConfig{Network: wrap(host)})
+	join := func(stream wire.Stream, handle multicast.Handler) (func(), error) {
+		path, err := api.Path(host, "")
+		s.check(err)
+		return receiver.Listen(stream.By(path), stream.SSRC, stream.Key, handle)
+	}
+	var running sync.WaitGroup
+	s.Cleanup(running.Wait)
+	running.Go(func() {
+		defer api.Close()
+		a := wire.DeskAnnouncement{Desk: wire.Desk{Port: 1, Secret: "secret"}, Waits: true}
+		if answer, _ := api.AnnounceDesk(s.Context(), a); answer.Rehearsal != nil {
+			a.Heard = new(receive.Rehearse(s.Context(), *answer.Rehearsal, join, func(bool) bool { return false }))
+			_, _ = api.AnnounceDesk(s.Context(), a) // it is held until the test ends
+		}
+	})
+}
+
+func TestARehearsalGoesOnToTheDesks(t *testing.T) {
+	inWorld(t, func(w *world) {
+		w.addVideo("a", 2)
+		w.config.PublishToken = publisherToken
+		w.startOrigin()
+		sound := func(n multicast.Network) multicast.Network { return n }
+		deaf := func(n multicast.Network) multicast.Network { return deafNetwork{n} }
+		well, mixed, blocked := w.site("well"), w.site("mixed"), w.site("blocked")
+		well.desk(sound)
+		mixed.desk(sound)
+		mixed.desk(deaf)
+		blocked.desk(deaf)
+		time.Sleep(time.Second)
+		verdicts := w.rehearse()
+		for name, says := range map[string]string{"well": "1 of 1 desks passed", "mixed": "1 of 2 desks failed", "blocked": "no multicast"} {
+			if v := verdicts[name]; v.OK != (name != "blocked") || !strings.Contains(v.Reason, says) {
+				w.Errorf("the verdict is %+v", v)
+			}
 		}
 	})
 }

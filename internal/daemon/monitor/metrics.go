@@ -4,6 +4,7 @@ import (
 	"net/http"
 	"regexp"
 	"slices"
+	"strings"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
@@ -47,8 +48,8 @@ type collector func(metrics)
 func (collector) Describe(chan<- *prometheus.Desc)      {}
 func (c collector) Collect(to chan<- prometheus.Metric) { c(to) }
 
-// metrics is the channel to which a scrape's metrics are sent. No label names a video, a site or a viewer, so the
-// cardinality is fixed.
+// metrics is the channel to which a scrape's metrics are sent. No label names a viewer, and the status limits the
+// sites and videos, so the cardinality is bounded.
 type metrics chan<- prometheus.Metric
 
 func (m metrics) gauge(name, help string, value float64) {
@@ -64,6 +65,17 @@ func (m metrics) byKind(name, help string, values map[string]float64) {
 	for kind, value := range values {
 		m <- prometheus.MustNewConstMetric(desc, prometheus.CounterValue, value, kind)
 	}
+}
+
+// labelled emits a gauge for one site or video, as label says.
+func (m metrics) labelled(label, of, name, help string, value float64) {
+	desc := prometheus.NewDesc(label+"_"+name, help, []string{label}, nil)
+	m <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, value, strings.ToValidUTF8(of, "\uFFFD"))
+}
+
+func (m metrics) people(label, of string, people wire.Watching) {
+	m.labelled(label, of, "people_watching", "People whose picture should be moving now.", float64(people.Watching))
+	m.labelled(label, of, "people_stalling", "Those among them who are waiting for it.", float64(people.Stalling))
 }
 
 func (m metrics) common(s wire.Status) {
@@ -99,6 +111,17 @@ func (m metrics) origin(s wire.OriginStatus) {
 	m.gauge("library_absent", "Videos whose files have gone within the last day.", float64(s.Absent))
 	m.gauge("events", "Live events that are awaited or under way.", float64(len(s.Events)))
 	m.gauge("plan_number", "The number of the plan. Zero is the even split of a cold start.", float64(s.Plan))
+	const siteUp = "Whether the site's proxy reports."
+	for _, site := range s.Proxies {
+		m.labelled("site", site.Name, "up", siteUp, 1)
+		m.people("site", site.Name, site.People)
+	}
+	for _, site := range s.Away {
+		m.labelled("site", site.Name, "up", siteUp, 0)
+	}
+	for _, watched := range s.Watched {
+		m.people("video", watched.ID, watched.Watching)
+	}
 	if s.Cost != nil {
 		m.gauge("predicted_cost_streams", "The model's cost for the prefixes that the proxies hold.", s.Cost.Predicted)
 		m.gauge("measured_cost_streams", "The cost between the last two replans.", s.Cost.Measured)

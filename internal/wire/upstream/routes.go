@@ -152,8 +152,9 @@ func (d *Daemon) Report(ctx context.Context, report wire.Report) (directions wir
 }
 
 // AnnounceDesk tells a proxy that client web runs on this host.
-func (d *Daemon) AnnounceDesk(ctx context.Context, desk wire.Desk) error {
-	return d.call(ctx, http.MethodPost, "/v1/desks", desk, nil)
+func (d *Daemon) AnnounceDesk(ctx context.Context, a wire.DeskAnnouncement) (answer wire.DeskAnswer, err error) {
+	err = d.call(ctx, http.MethodPost, "/v1/desks", a, &answer)
+	return answer, err
 }
 
 // Attend tells a proxy what a player has shown.

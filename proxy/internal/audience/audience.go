@@ -104,22 +104,11 @@ func (c *Counter) interval() time.Duration {
 	return max(minInterval, time.Duration(len(c.viewers))*time.Second/maxRate)
 }
 
-// Sums returns the audience of each video that has had one. A viewer who has missed two reports is not watching now.
+// Sums returns the audience of each video that has had one.
 func (c *Counter) Sums() wire.Audiences {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	now, patience := make(map[string]wire.Watching), 3*c.interval()
-	for k, v := range c.viewers {
-		switch silence := time.Since(v.heard); {
-		case silence > max(forgetAfter, patience):
-			delete(c.viewers, k)
-		case silence > patience:
-		case v.doing == wire.Playing:
-			now[k.id] = now[k.id].Plus(wire.Watching{Watching: 1})
-		case v.doing == wire.Stalling:
-			now[k.id] = now[k.id].Plus(wire.Watching{Watching: 1, Stalling: 1})
-		}
-	}
+	now := c.watching()
 	for id, sum := range c.sums {
 		sum.Now, sum.Peak = now[id], max(sum.Peak, now[id].Watching)
 		c.sums[id] = sum
@@ -129,8 +118,28 @@ func (c *Counter) Sums() wire.Audiences {
 
 // Now returns how many people are watching any video.
 func (c *Counter) Now() (all wire.Watching) {
-	for _, sum := range c.Sums().ByID {
-		all = all.Plus(sum.Now)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for _, some := range c.watching() {
+		all = all.Plus(some)
 	}
 	return all
+}
+
+// watching counts who is watching each video now, which a viewer who has missed two reports is not. It forgets those
+// who have long been silent. The caller must hold mu.
+func (c *Counter) watching() map[string]wire.Watching {
+	now, timeout := make(map[string]wire.Watching), 3*c.interval()
+	for k, v := range c.viewers {
+		switch silence := time.Since(v.heard); {
+		case silence > max(forgetAfter, timeout):
+			delete(c.viewers, k)
+		case silence > timeout:
+		case v.doing == wire.Playing:
+			now[k.id] = now[k.id].Plus(wire.Watching{Watching: 1})
+		case v.doing == wire.Stalling:
+			now[k.id] = now[k.id].Plus(wire.Watching{Watching: 1, Stalling: 1})
+		}
+	}
+	return now
 }

@@ -1,11 +1,16 @@
 package cache
 
 import (
+	"context"
 	"sync"
 	"sync/atomic"
+	"time"
 
+	"patchcast/internal/schedule/wait"
 	"patchcast/internal/video"
 	"patchcast/internal/video/span"
+	"patchcast/internal/wire"
+	"patchcast/internal/wire/upstream"
 )
 
 // offer is what the site offers: the origin's videos and events, less those that are withdrawn.
@@ -16,13 +21,21 @@ type offer struct {
 	listed    *video.Catalog
 	events    []video.Manifest
 	withdrawn video.Withdrawn
+	changed   time.Time // when listed or withdrawn last did
 }
 
 func (o *offer) change(change func()) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	change()
+	o.changed = time.Now()
 	o.catalog.Store(o.listed.WithEvents(o.events).Without(o.withdrawn))
+}
+
+func (o *offer) age() time.Duration {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return time.Since(o.changed)
 }
 
 // Catalog returns the videos on offer.
@@ -33,19 +46,28 @@ func (c *Cache) SetLibrary(listed *video.Catalog) { c.offer.change(func() { c.of
 
 // SetEvents replaces the live events on offer.
 func (c *Cache) SetEvents(events []video.Manifest) {
-	c.offer.change(func() { c.offer.events = events })
+	c.offer.mu.Lock()
+	defer c.offer.mu.Unlock()
+	c.offer.events = events
+	c.offer.catalog.Store(c.Catalog().WithEvents(events))
 }
 
 // SetWithdrawn replaces the ids that are not offered, whatever an origin lists.
 func (c *Cache) SetWithdrawn(ids video.Withdrawn) { c.offer.change(func() { c.offer.withdrawn = ids }) }
 
-// DropWithdrawn removes the withdrawn videos from memory and from the disk. Blocks may still have been on their way, so
-// the caller should repeat it.
-func (c *Cache) DropWithdrawn() {
-	catalog := c.Catalog()
-	if len(catalog.Withdrawn()) == 0 {
-		return
+// DropWithdrawn removes the withdrawn videos from memory and from the disk, after calling end with the catalog that
+// lacks them, until ctx ends.
+func (c *Cache) DropWithdrawn(ctx context.Context, end func(*video.Catalog)) {
+	// Blocks may still be on their way for as long as a fetch is retried.
+	for wait.For(ctx, wire.ReportInterval/2) {
+		if catalog := c.Catalog(); len(catalog.Withdrawn()) > 0 && c.offer.age() < 2*upstream.RetryTimeout {
+			end(catalog)
+			c.dropWithdrawn(catalog)
+		}
 	}
+}
+
+func (c *Cache) dropWithdrawn(catalog *video.Catalog) {
 	c.Forget(func(v video.Version) bool {
 		_, isOffered := catalog.Version(v)
 		return !isOffered
