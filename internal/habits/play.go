@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"math"
+	"sync"
 	"time"
 
 	"patchcast/internal/schedule/wait"
@@ -38,12 +39,7 @@ func (v Viewing) Play(ctx context.Context, source Source) (Playback, error) {
 		source.SetSpeed(v.Speed)
 	}
 	for len(p.Stretches) > 0 {
-		p.at, p.has, p.clock = p.Stretches[0].From, p.Stretches[0].From, time.Time{}
-		err := source.Read(ctx, p.at, func(second float64) error { return p.receive(ctx, second) })
-		if err == nil { // the player has all the rest
-			err = p.receive(ctx, math.Inf(1))
-		}
-		if !errors.Is(err, errSought) {
+		if err := p.playStretches(ctx); !errors.Is(err, errSought) {
 			return p.Playback, err
 		}
 	}
@@ -59,6 +55,54 @@ type playhead struct {
 	source  Source
 	at, has float64   // the second that is on the screen, and the second up to which data has come
 	clock   time.Time // when at came on the screen; zero until the picture moves
+}
+
+// playStretches plays from the start of the first stretch, until the viewer seeks or leaves. The source is read in the
+// background, since people pause and seek on time even when no data is coming.
+func (p *playhead) playStretches(ctx context.Context) error {
+	from := p.Stretches[0].From
+	p.at, p.has, p.clock = from, from, time.Time{}
+	var reading sync.WaitGroup
+	defer reading.Wait()
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
+	arrivals, taken, ended := make(chan float64, 1), make(chan error, 1), make(chan error, 1)
+	reading.Go(func() {
+		ended <- p.source.Read(ctx, from, func(second float64) error {
+			if ctx.Err() != nil {
+				return ctx.Err()
+			}
+			arrivals <- second
+			select {
+			case err := <-taken:
+				return err
+			case <-ctx.Done():
+				return ctx.Err()
+			}
+		})
+	})
+	for {
+		var stretchEnds <-chan time.Time
+		to := p.Stretches[0].To
+		if !p.clock.IsZero() && to <= p.has {
+			stretchEnds = time.After(time.Until(p.clock) + units.Seconds((to-p.at)/p.Speed))
+		}
+		var err error
+		select {
+		case second := <-arrivals:
+			err = p.receive(ctx, second)
+			taken <- err
+		case <-stretchEnds:
+			err = p.playTo(ctx, math.Nextafter(to, math.Inf(1)))
+		case err = <-ended:
+			if err == nil { // the player has all the rest
+				return p.receive(ctx, math.Inf(1))
+			}
+		}
+		if err != nil {
+			return err
+		}
+	}
 }
 
 // receive takes in data up to a second, and returns when the player has room for more.
