@@ -10,10 +10,11 @@ import (
 
 // screen estimates what the player of a stored video shows, from what it says and from what has arrived for it.
 type screen struct {
-	at       time.Duration // the play time
-	read     units.Bytes   // where the last read has ended
-	speed    float64
-	hasBegun bool // the picture has moved since the start, or since the last seek
+	at         time.Duration // the play time
+	read       units.Bytes   // where the last read has ended
+	speed      float64
+	hasSkipped bool // the player has said where it is
+	hasBegun   bool // the picture has moved since the start, or since the last seek
 }
 
 // beginsWith is what a player is taken to have in hand before its picture moves. The wait for that is no stall.
@@ -21,7 +22,7 @@ const beginsWith = 2 * video.InHand
 
 // moveTo follows a player that has said where it is, or has been found to have seeked.
 func (s *screen) moveTo(at time.Duration) {
-	s.at, s.hasBegun = at, s.hasBegun && (at-s.at).Abs() < beginsWith
+	s.at, s.hasSkipped, s.hasBegun = at, true, s.hasBegun && (at-s.at).Abs() < beginsWith
 }
 
 // advance plays for the time elapsed, as far as has, and returns how that time was spent.

@@ -157,6 +157,10 @@ func (p *Playback) recordRead(r *player.Request, to units.Bytes) {
 func (p *Playback) unblock(r *player.Request, part byterange.Range) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	// A skip may have used up the reserve that the deadlines count on. The picture then shows how little is in hand.
+	if s := p.screen; s.hasSkipped && s.hasBegun && p.bestCurve().TimeAt(part.From) < s.at+beginsWith {
+		p.player.Want(player.WantedAt(p.bestCurve(), s.at))
+	}
 	needed := p.player.Needed(time.Now())
 	verdict := p.player.Blocked(r, part.From, p.receiver.arriving(), time.Now())
 	if verdict.Sought {
