@@ -40,6 +40,7 @@ type handlers struct{ data, parity Handler }
 
 // streamState is the receive state of a stream that has at least one listener.
 type streamState struct {
+	ssrc     uint32
 	handlers []*handlers
 	cipher   *srtp.Context // nil if the stream is not encrypted
 	heard    bool
@@ -108,7 +109,7 @@ func (m *member) listen(ssrc uint32, cipher *srtp.Context, handle *handlers) (st
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if m.streams[ssrc] == nil {
-		m.streams[ssrc] = &streamState{cipher: cipher}
+		m.streams[ssrc] = &streamState{ssrc: ssrc, cipher: cipher}
 	}
 	s := m.streams[ssrc]
 	s.handlers = append(s.handlers, handle)
@@ -183,19 +184,24 @@ func (m *member) deliver(batch Batch) {
 	m.rejoinAt = time.Time{}
 	received := 0
 	var losses lossCount
+	var stream *streamState // of the last datagram, which is usually that of the next
 	for _, datagram := range batch.Datagrams {
 		received += len(datagram)
 		index, f, ours := unpack(&m.packet, datagram)
-		stream := m.streams[m.packet.SSRC]
 		payload := m.packet.Payload
 		if !ours {
 			continue
+		}
+		if stream == nil || stream.ssrc != m.packet.SSRC {
+			stream = m.streams[m.packet.SSRC]
 		}
 		if stream == nil {
 			losses.add(m.unwantedStream(m.packet.SSRC).recordSequence(m.packet.SequenceNumber))
 			continue
 		}
-		delete(m.unwanted, m.packet.SSRC)
+		if !stream.heard {
+			delete(m.unwanted, m.packet.SSRC)
+		}
 		if stream.cipher != nil {
 			decrypted, err := stream.cipher.DecryptRTP(datagram, datagram, &m.packet.Header)
 			if err != nil || len(decrypted) < headerSize {

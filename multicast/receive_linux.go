@@ -43,8 +43,14 @@ func listenGroup(group netip.AddrPort) (*net.UDPConn, error) {
 
 type receiveSocket struct {
 	plainReceiver
-	raw     syscall.RawConn
-	dropped uint32 // the kernel's cumulative drop count at the last read
+	batchReader
+	raw syscall.RawConn
+}
+
+// batchReader reads batches from one socket.
+type batchReader struct {
+	from    netip.Addr // the only source that is delivered
+	dropped uint32     // the kernel's cumulative drop count at the last read
 }
 
 func newReceiveSocket(conn *net.UDPConn, source netip.Addr, log *slog.Logger) (ReceiveSocket, error) {
@@ -64,7 +70,7 @@ func newReceiveSocket(conn *net.UDPConn, source netip.Addr, log *slog.Logger) (R
 	_ = raw.Control(func(fd uintptr) { granted, _ = unix.GetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_RCVBUF) })
 	// The kernel reports twice the size that it granted. The other half is for its own bookkeeping.
 	log.Debug("joined", "group", conn.LocalAddr(), "buffer_asked", socketBuffer, "buffer_granted", granted/2)
-	return &receiveSocket{plainReceiver: plainReceiver{conn, source}, raw: raw}, nil
+	return &receiveSocket{plainReceiver: plainReceiver{conn, source}, batchReader: batchReader{from: source}, raw: raw}, nil
 }
 
 const batchMessages = 16
@@ -80,13 +86,25 @@ type readBuffer struct {
 	data      [batchMessages][1 << 16]byte
 }
 
-var readBuffers = sync.Pool{New: func() any { return new(readBuffer) }}
+var readBuffers = sync.Pool{New: func() any { return new(readBuffer).prepare() }}
+
+func (in *readBuffer) prepare() *readBuffer {
+	for i := range in.messages {
+		m := &in.messages[i]
+		m.point(&in.from[i], &in.iovs[i], in.data[i][:])
+		m.header.Control = &in.control[i][0]
+		m.header.SetControllen(len(in.control[i]))
+	}
+	return in
+}
 
 func (s *receiveSocket) Receive(deliver func(Batch)) error {
 	var errno unix.Errno
 	var full bool
 	read := func(fd uintptr) bool {
-		full, errno = s.readBatch(fd, deliver)
+		in := readBuffers.Get().(*readBuffer)
+		defer readBuffers.Put(in)
+		full, errno = s.read(fd, in, deliver)
 		// A partial batch means that the queue is empty, so return false to wait, which saves a call that would fail
 		// with EAGAIN. After a full batch, return true so that Read returns and is called again. Otherwise a flood of
 		// packets would block Close.
@@ -104,15 +122,7 @@ func (s *receiveSocket) Receive(deliver func(Batch)) error {
 	}
 }
 
-func (s *receiveSocket) readBatch(fd uintptr, deliver func(Batch)) (full bool, errno unix.Errno) {
-	in := readBuffers.Get().(*readBuffer)
-	defer readBuffers.Put(in)
-	for i := range in.messages {
-		m := &in.messages[i]
-		m.point(&in.from[i], &in.iovs[i], in.data[i][:])
-		m.header.Control = &in.control[i][0]
-		m.header.SetControllen(len(in.control[i]))
-	}
+func (s *batchReader) read(fd uintptr, in *readBuffer, deliver func(Batch)) (full bool, errno unix.Errno) {
 	count, errno := transfer(unix.SYS_RECVMMSG, fd, in.messages[:])
 	if errno != 0 {
 		return false, errno
@@ -120,10 +130,12 @@ func (s *receiveSocket) readBatch(fd uintptr, deliver func(Batch)) (full bool, e
 
 	before := s.dropped
 	in.datagrams = in.datagrams[:0]
-	for i, m := range in.messages[:count] {
+	for i := range count {
+		m := &in.messages[i]
 		data := in.data[i][:m.length]
 		size := s.readControl(in.control[i][:m.header.Controllen], len(data))
-		for len(data) > 0 && netip.AddrFrom4(in.from[i].Addr) == s.source {
+		m.header.SetControllen(len(in.control[i])) // the kernel has overwritten it
+		for len(data) > 0 && netip.AddrFrom4(in.from[i].Addr) == s.from {
 			n := min(size, len(data))
 			in.datagrams = append(in.datagrams, data[:n])
 			data = data[n:]
@@ -135,7 +147,7 @@ func (s *receiveSocket) readBatch(fd uintptr, deliver func(Batch)) (full bool, e
 
 // readControl parses a message's control data and records the drop count. It returns the size of the datagrams that GRO
 // coalesced into the message, or size if there was no coalescing.
-func (s *receiveSocket) readControl(control []byte, size int) int {
+func (s *batchReader) readControl(control []byte, size int) int {
 	for len(control) >= unix.CmsgLen(4) {
 		header := (*unix.Cmsghdr)(unsafe.Pointer(&control[0]))
 		value := binary.NativeEndian.Uint32(control[unix.CmsgLen(0):])

@@ -12,6 +12,9 @@ import (
 type ReceiverConfig struct {
 	Network Network      // default: System
 	Log     *slog.Logger // default: slog.Default
+	// Poll saves CPU on Linux when many channels are joined. One goroutine then reads most of them, every few
+	// milliseconds. So a handler that waits holds up the other channels too.
+	Poll bool
 }
 
 // Receiver receives streams. Each channel has its own socket, so the system's limit on joins per socket does not apply,
@@ -21,6 +24,7 @@ type Receiver struct {
 	received, dropped atomic.Int64
 	lost, gaps        atomic.Int64
 	kinds             joinKinds
+	poller            poller
 
 	mu      sync.Mutex // guards members, and each member's socket and users
 	members map[Channel]*member
@@ -87,7 +91,7 @@ func (r *Receiver) ListenWithParity(
 			log:      r.config.Log.With("group", ch.Group),
 		}
 		r.members[ch] = m
-		m.start(socket, kind)
+		m.start(r.reader(socket), kind)
 	}
 	m.users++
 	stop := func() {}
@@ -98,6 +102,18 @@ func (r *Receiver) ListenWithParity(
 		stop()
 		r.leave(ch, m)
 	}), nil
+}
+
+// maxUnpolled is how many channels are read as their packets arrive. For so few, polling would add wake-ups.
+// They also include a group that carries many streams, and could overflow its buffer between two polls.
+const maxUnpolled = 2
+
+// reader returns the socket from which to read a channel that has just been joined. The caller must hold mu.
+func (r *Receiver) reader(socket ReceiveSocket) ReceiveSocket {
+	if r.config.Poll && len(r.members) > maxUnpolled {
+		return r.poller.adopt(socket)
+	}
+	return socket
 }
 
 // Rejoin leaves ch and joins it again, in case the network has lost the membership. If nothing has arrived since the
@@ -120,7 +136,7 @@ func (r *Receiver) Rejoin(ch Channel) {
 	if socket, kind, err := r.join(ch, kind); err != nil {
 		m.log.Debug("cannot join again", "error", err)
 	} else {
-		m.start(socket, kind)
+		m.start(r.reader(socket), kind)
 	}
 }
 

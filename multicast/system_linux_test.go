@@ -1,8 +1,11 @@
 package multicast
 
 import (
+	"bytes"
 	"net/netip"
+	"sync"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -75,7 +78,7 @@ func TestOverflowIsCounted(t *testing.T) {
 	// The kernel reports the drop count with the next datagram that fits in the buffer.
 	var got, dropped int
 	read := func(fd uintptr) bool {
-		_, errno := in.readBatch(fd, func(b Batch) { got, dropped = got+len(b.Datagrams), dropped+b.Dropped })
+		_, errno := in.read(fd, new(readBuffer).prepare(), func(b Batch) { got, dropped = got+len(b.Datagrams), dropped+b.Dropped })
 		return errno == 0
 	}
 	l.check(in.raw.Read(read))
@@ -83,5 +86,46 @@ func TestOverflowIsCounted(t *testing.T) {
 	l.check(in.raw.Read(read))
 	if dropped == 0 || got+dropped != sent+1 {
 		t.Errorf("of %d datagrams, %d came and %d were counted as dropped", sent+1, got, dropped)
+	}
+}
+
+func TestAPollingReceiverGetsEveryChannelThroughFloodsAndLeaves(t *testing.T) {
+	const channels, packets = 2*maxEvents + 3, 3 * batchMessages
+	l := newLoopback(t)
+	receiver, out := NewReceiver(ReceiverConfig{Network: l, Poll: true}), l.open(l.path)
+	packer, err := newPacker(false, false)
+	l.check(err)
+	for range 2 { // the poller ends with its last channel, and begins again
+		var leaves []func()
+		var missing sync.WaitGroup
+		for n := range channels {
+			missing.Add(packets)
+			leave, err := receiver.Listen(l.channel(n), packer.ssrc, nil, func(_ Index, data []byte) {
+				if data[0] != byte(n) {
+					t.Errorf("channel %d has got a packet of %d", n, data[0])
+				}
+				missing.Add(-len(data) / PayloadSize)
+			})
+			l.check(err)
+			leaves = append(leaves, leave)
+		}
+		for n := range channels {
+			for i := range Index(packets) {
+				data := bytes.Repeat([]byte{byte(n)}, PayloadSize)
+				packet, err := packer.pack(make([]byte, packetSize), data, dataFormat, i, time.Now(), 0)
+				l.check(err)
+				l.check(out.Send(l.channel(n).Group, packet, packetSize))
+			}
+		}
+		missing.Wait()
+		if receiver.poller.count != channels-maxUnpolled {
+			t.Errorf("%d channels are polled", receiver.poller.count)
+		}
+		for _, leave := range leaves {
+			leave()
+		}
+		if receiver.poller.count != 0 {
+			t.Errorf("%d sockets are left", receiver.poller.count)
+		}
 	}
 }

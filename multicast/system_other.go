@@ -24,3 +24,8 @@ func newReceiveSocket(conn *net.UDPConn, source netip.Addr, _ *slog.Logger) (Rec
 }
 
 func newSystemAlarm() (alarm, error) { return nil, errors.ErrUnsupported }
+
+// poller does nothing here: each socket is read by its own goroutine.
+type poller struct{}
+
+func (*poller) adopt(socket ReceiveSocket) ReceiveSocket { return socket }

@@ -54,7 +54,7 @@ func newOriginLink(config Config, server *daemon.Server, withdraw func(video.Wit
 	if err != nil {
 		return nil, err
 	}
-	receiver := multicast.NewReceiver(multicast.ReceiverConfig{Network: config.Network, Log: config.Log})
+	receiver := multicast.NewReceiver(multicast.ReceiverConfig{Network: config.Network, Log: config.Log, Poll: true})
 	all, err := origins.New(origins.Config{
 		Daemons:           daemons,
 		MulticastReceived: receiver.Received,

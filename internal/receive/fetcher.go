@@ -168,15 +168,17 @@ func (f *fetcher) idleTime() time.Duration {
 	floor := r.floor()
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	// Round long sleeps down to a common grid, so that timers coalesce. A relay has many fetchers, and each wake-up
-	// costs CPU time.
+	return max(tick/2+rand.N(tick), onGrid(min(f.job.idleTime(time.Now(), floor), maxIdleTime)))
+}
+
+// onGrid rounds a long sleep down to a common grid, so that timers coalesce. A relay has many timers, and each wake-up
+// costs CPU time.
+func onGrid(sleep time.Duration) time.Duration {
 	const grid = 2 * tick
-	now := time.Now()
-	idleTime := min(f.job.idleTime(now, floor), maxIdleTime)
-	if idleTime > 2*grid {
-		idleTime = now.Add(idleTime).Truncate(grid).Sub(now)
+	if now := time.Now(); sleep > 2*grid {
+		return now.Add(sleep).Truncate(grid).Sub(now)
 	}
-	return max(tick/2+rand.N(tick), idleTime)
+	return sleep
 }
 
 func (f *fetcher) assignDue(q *request) []byterange.Range {

@@ -56,7 +56,7 @@ func (s *Subscription) untilCheck() time.Duration {
 	if silence, _ := s.receiver.streamHealth(); s.joinIsUnconfirmed() && silence < logSilenceAfter {
 		return quickCheck
 	}
-	return checkInterval/2 + rand.N(checkInterval)
+	return onGrid(checkInterval/2 + rand.N(checkInterval))
 }
 
 // check is the periodic health check. It leaves a stream that has ended, replaces a stream

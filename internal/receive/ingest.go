@@ -30,7 +30,7 @@ func (r *Receiver) handleData(index multicast.Index, data []byte) {
 	r.recordArrival(size, now)
 	r.reportRepeatedBlock(first)
 	count := &r.counts.Multicast
-	if r.awaitsRepair(first) && !r.reception.IsNext(first) {
+	if !r.reception.IsNext(first) && r.awaitsRepair(first) {
 		count = &r.counts.Repair
 	}
 	r.store(r.reception.Heard(now, got), first, data, count)

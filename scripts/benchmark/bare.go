@@ -3,25 +3,36 @@
 package main
 
 import (
-	"net"
-	"net/netip"
 	"os"
 	"time"
 
+	"patchcast/internal/schedule"
 	"patchcast/internal/video/units"
 
 	"golang.org/x/sys/unix"
 )
 
+const header, payload = 12, 1316
+
+// bareGroup returns the group of a stream on a tier: 1 for the bare send loop, and 2 for the bare relay loop.
+func bareGroup(tier byte, stream int) *unix.SockaddrInet4 {
+	return &unix.SockaddrInet4{Addr: [4]byte{239, tier, byte(stream >> 8), byte(stream)}, Port: 5004}
+}
+
+// segmentingSocket returns a socket that has the kernel cut what it sends into packets.
+func segmentingSocket() int {
+	fd := must(unix.Socket(unix.AF_INET, unix.SOCK_DGRAM, 0))
+	check(unix.SetsockoptInt(fd, unix.SOL_UDP, unix.UDP_SEGMENT, header+payload))
+	return fd
+}
+
 // bareLoop is the baseline of minimal work for a sender. For each burst of each stream it does one read, copies the
 // payloads after empty headers, and makes one send with UDP segmentation offload. It wakes as rarely as the daemons do.
 func bareLoop(path string, streams, packets int) {
-	const header, payload, phases = 12, 1316, 5
+	const phases = 5
 	tick := rate.Time(units.Bytes(packets*payload)) / phases
 	file := must(os.Open(path))
-	conn := must(net.ListenUDP("udp4", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)}))
-	segment := func(fd uintptr) { check(unix.SetsockoptInt(int(fd), unix.SOL_UDP, unix.UDP_SEGMENT, header+payload)) }
-	check(must(conn.SyscallConn()).Control(segment))
+	out := segmentingSocket()
 	data := make([]byte, packets*payload)
 	burst := make([]byte, packets*(header+payload))
 	began := time.Now()
@@ -33,12 +44,37 @@ func bareLoop(path string, streams, packets int) {
 			for p := range packets {
 				copy(burst[p*(header+payload)+header:], data[p*payload:][:payload])
 			}
-			must(
-				conn.WriteToUDPAddrPort(
-					burst,
-					netip.AddrPortFrom(netip.AddrFrom4([4]byte{239, 1, byte(s >> 8), byte(s)}), 5004),
-				),
-			)
+			check(unix.Sendto(out, burst, 0, bareGroup(1, s)))
+		}
+	}
+}
+
+// bareRelay is the baseline of minimal work for a relay. It has a socket for each stream of the bare send loop, and
+// sends each burst that arrives on to another group, as it is. If holds is set, it keeps each burst for as long as a
+// proxy does: until it sends it, and as long again for repairs.
+func bareRelay(streams, packets int, holds bool) {
+	poller, out := must(unix.EpollCreate1(0)), segmentingSocket()
+	for s := range streams {
+		in, group := must(unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_NONBLOCK, 0)), bareGroup(1, s)
+		check(unix.Bind(in, group))
+		check(unix.SetsockoptInt(in, unix.SOL_UDP, unix.UDP_GRO, 1))
+		check(unix.SetsockoptIPMreq(in, unix.IPPROTO_IP, unix.IP_ADD_MEMBERSHIP, &unix.IPMreq{Multiaddr: group.Addr}))
+		ready := unix.EpollEvent{Events: unix.EPOLLIN, Fd: int32(in), Pad: int32(s)}
+		check(unix.EpollCtl(poller, unix.EPOLL_CTL_ADD, in, &ready))
+	}
+	size, lead := packets*(header+payload), 0
+	if holds {
+		lead = int(schedule.RealMargins().Lead / rate.Time(units.Bytes(packets*payload)))
+	}
+	events, counts, held := make([]unix.EpollEvent, streams), make([]int, streams), make([]byte, (1+2*lead*streams)*size)
+	burst := func(stream, n int) []byte { return held[(2*lead*stream+n%max(1, 2*lead))*size:][:size] }
+	for {
+		n, _ := unix.EpollWait(poller, events, -1) // fails only when a signal interrupts it
+		for _, ready := range events[:max(0, n)] {
+			s := int(ready.Pad)
+			must(unix.Read(int(ready.Fd), burst(s, counts[s]+lead)))
+			check(unix.Sendto(out, burst(s, counts[s]), 0, bareGroup(2, s)))
+			counts[s]++
 		}
 	}
 }

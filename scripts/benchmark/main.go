@@ -19,16 +19,19 @@ import (
 )
 
 var (
-	rounds = flag.Int("rounds", 3, "how many times each figure is taken")
+	rounds = flag.Int("rounds", 5, "how many times each figure is taken")
 	window = flag.Duration("window", 2*time.Second, "how long each round is")
 	only   = flag.String(
 		"only",
 		"",
-		"take only the parts that match: throughput, no-offload, "+
-			"encrypt, patches, client, pacing, start-up, indexing, scale",
+		"take only the parts that match: throughput, long-bursts, no-offload, "+
+			"encrypt, keeping, patches, client, pacing, start-up, indexing, scale",
 	)
+	rows  = flag.String("rows", "", "take only the rows of a throughput table whose titles match")
 	burst = flag.Int("burst", multicast.DefaultBurst, "the packets in each burst of the bare send loop")
 	bare  = flag.Int("bare", 0, "be the bare send loop, with this many streams of the file that is named")
+	relay = flag.Int("bare-relay", 0, "be the bare relay loop, with this many streams")
+	holds = flag.Bool("holds", false, "have the bare relay loop keep each burst for as long as a proxy does")
 )
 
 var parts = []struct {
@@ -51,6 +54,7 @@ var parts = []struct {
 		l.flags, l.scale = []string{"--encrypt"}, 2
 		l.throughput("--encrypt, with half of the larger counts of streams")
 	}},
+	{"keeping", (*lab).keeping},
 	{"patches", (*lab).patches},
 	{"client", (*lab).client},
 	{"pacing", (*lab).pacing},
@@ -63,6 +67,9 @@ func main() {
 	flag.Parse()
 	if *bare > 0 {
 		bareLoop(flag.Arg(0), *bare, *burst)
+	}
+	if *relay > 0 {
+		bareRelay(*relay, *burst, *holds)
 	}
 	// Pdeathsig kills a child when the thread that started it exits, so start them all from this thread.
 	runtime.LockOSThread()
