@@ -54,7 +54,7 @@ func (s *source) Repair(
 	request := upstream.Request{Video: m, Ranges: ranges, Repair: repair, Notify: notify}
 	if s.multicast.Lost() > 0 { // the link may be short, so what is played first must not share it with the rest
 		request.Urgency = func(offset units.Bytes) upstream.Urgency {
-			return upstream.Urgency{Standing: int(offset / video.PacketSize)}
+			return upstream.Urgency{Priority: int(offset / video.PacketSize)}
 		}
 	}
 	err := s.fetcher.Fetch(ctx, w, request)

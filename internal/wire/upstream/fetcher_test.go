@@ -94,8 +94,8 @@ func (s *servers) serveSlowly(size units.Bytes, delay func(*http.Request) time.D
 
 func TestPiecesGoByPlayTimeAndUrgentOnesByStanding(t *testing.T) {
 	now := time.Now()
-	urgency := func(dueIn time.Duration, standing int) Urgency {
-		return Urgency{Due: now.Add(dueIn), Standing: standing}
+	urgency := func(dueIn time.Duration, priority int) Urgency {
+		return Urgency{Due: now.Add(dueIn), Priority: priority}
 	}
 	inOrder := []Urgency{
 		urgency(0, 0), urgency(2*time.Second, 0), urgency(-time.Minute, 1), urgency(0, 1),

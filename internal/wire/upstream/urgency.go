@@ -9,12 +9,12 @@ import (
 const UrgentWithin = 3 * time.Second
 
 // Urgency orders the pieces in a Fetcher's queue. The piece that is played first goes first, so a brief shortage drains
-// all viewers' buffers evenly. Among urgent pieces the best standing goes first, so in a lasting shortage the viewers
+// all viewers' buffers evenly. Among urgent pieces the highest priority goes first, so in a lasting shortage the viewers
 // who fit play on, and the others wait.
 type Urgency struct {
 	Yields   bool      // the piece goes after all that do not, as when its viewer already has to wait
 	Due      time.Time // when the piece is played
-	Standing int       // the lowest is the best
+	Priority int       // zero is the highest
 }
 
 func (u Urgency) compare(other Urgency, now time.Time) int {
@@ -26,5 +26,5 @@ func (u Urgency) compare(other Urgency, now time.Time) int {
 	}
 	slack := func(u Urgency) time.Duration { return max(u.Due.Sub(now), UrgentWithin) }
 	return cmp.Or(
-		cmp.Compare(slack(u), slack(other)), cmp.Compare(u.Standing, other.Standing), u.Due.Compare(other.Due))
+		cmp.Compare(slack(u), slack(other)), cmp.Compare(u.Priority, other.Priority), u.Due.Compare(other.Due))
 }

@@ -38,13 +38,13 @@ type Claim struct {
 
 	// link.mu guards the fields below. Started moves later whenever the player has to wait.
 	Viewer
-	standing int         // see upstream.Urgency
+	priority int         // see upstream.Urgency
 	until    units.Bytes // from this offset on, the video crosses the link for a viewer who is further ahead
 	// made and madeAtEdge are the time of the claim, and where an event's edge was then.
 	made         time.Time
 	madeAtEdge   units.Bytes
 	need         units.Rate // the rate that the viewer needs now
-	room         units.Rate // what the claims of better standing left of the link, when its capacity was last known
+	room         units.Rate // what the claims of higher priority left of the link, when its capacity was last known
 	waitingSince time.Time  // zero unless the player has run out lately
 	lastWaited   time.Time
 }
@@ -68,11 +68,11 @@ func (l *Link) Claim(v Viewer) (*Claim, error) {
 	// A viewer who seeks, or goes on after a pause, takes a new claim before it gives up the old one, and keeps its
 	// place.
 	isOwn := func(other *Claim) bool { return other.Who == v.Who && c.isAlike(other) }
-	c.standing = slices.IndexFunc(l.claims, isOwn)
-	if !v.HasBegun || c.standing < 0 {
-		c.standing = len(l.claims)
+	c.priority = slices.IndexFunc(l.claims, isOwn)
+	if !v.HasBegun || c.priority < 0 {
+		c.priority = len(l.claims)
 	}
-	l.claims = slices.Insert(l.claims, c.standing, c)
+	l.claims = slices.Insert(l.claims, c.priority, c)
 	return c, nil
 }
 

@@ -74,31 +74,31 @@ func (l *Link) fetchForViewers(ctx context.Context, w io.Writer, request upstrea
 	return l.fetcher.Fetch(ctx, f, request)
 }
 
-// urgency returns how urgent the byte at offset is. While a viewer has to wait, only the viewers of better standing are
+// urgency returns how urgent the byte at offset is. While a viewer has to wait, only the viewers of higher priority are
 // served, and only as far as their reserves reach. The caller must hold mu.
 func (l *Link) urgency(v video.Version, offset units.Bytes, now time.Time) upstream.Urgency {
-	c, standing := l.claimFor(v, offset, now)
-	u := upstream.Urgency{Due: now, Standing: standing}
+	c, priority := l.claimFor(v, offset, now)
+	u := upstream.Urgency{Due: now, Priority: priority}
 	if c != nil {
 		u.Due = c.due(offset, now)
 	}
-	u.Yields = l.firstWaiting < math.MaxInt && (standing >= l.firstWaiting || u.Due.Sub(now) > schedule.MaxInHand)
+	u.Yields = l.firstWaiting < math.MaxInt && (priority >= l.firstWaiting || u.Due.Sub(now) > schedule.MaxInHand)
 	return u
 }
 
-// claimFor returns the claim whose player needs the byte at offset first, and the best standing of all that need it.
+// claimFor returns the claim whose player needs the byte at offset first, and the highest priority of all that need it.
 // If every player seems to have passed the byte, it returns the one that did so last. It returns nil if the video has
 // no claim. The caller must hold mu.
-func (l *Link) claimFor(v video.Version, offset units.Bytes, now time.Time) (first *Claim, standing int) {
+func (l *Link) claimFor(v video.Version, offset units.Bytes, now time.Time) (first *Claim, priority int) {
 	var last *Claim
-	standing = math.MaxInt
+	priority = math.MaxInt
 	for _, c := range l.claims {
 		if c.Video.Version != v {
 			continue
 		}
 		switch due := c.due(offset, now); {
 		case offset >= c.Offset && now.Sub(due) < upstream.UrgentWithin:
-			standing = min(standing, c.standing)
+			priority = min(priority, c.priority)
 			if first == nil || due.Before(first.due(offset, now)) {
 				first = c
 			}
@@ -107,15 +107,15 @@ func (l *Link) claimFor(v video.Version, offset units.Bytes, now time.Time) (fir
 		}
 	}
 	if first == nil && last != nil {
-		return last, last.standing
+		return last, last.priority
 	}
-	return first, standing
+	return first, priority
 }
 
 // lag says how the fetches for viewers are keeping up.
 type lag struct {
 	behind map[video.Version]bool // the videos that have a fetch which is taking long
-	// starving is the best standing of a player that will soon run out because such a fetch is slower than it plays. It
+	// starving is the highest priority of a player that will soon run out because such a fetch is slower than it plays. It
 	// is math.MaxInt if there is none.
 	starving int
 }
@@ -134,14 +134,14 @@ func (l *Link) measureLag(roundTrips upstream.RoundTrips, now time.Time) lag {
 		}
 		found.behind[f.video.Version] = true
 		next := rest[0].From
-		c, standing := l.claimFor(f.video.Version, next, now)
+		c, priority := l.claimFor(f.video.Version, next, now)
 		if c == nil {
 			continue
 		}
 		inHand := c.due(next, now).Sub(now)
 		losesGround := now.Sub(f.began) > slowStart+c.due(next, now).Sub(c.due(f.ranges[0].From, now))
 		if losesGround && inHand < upstream.UrgentWithin {
-			found.starving = min(found.starving, standing)
+			found.starving = min(found.starving, priority)
 		}
 		if inHand < 0 {
 			l.holdBack(c, next, now)

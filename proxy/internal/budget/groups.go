@@ -116,7 +116,7 @@ func (l *Link) isInTheWay(g *Group, now time.Time) bool {
 		return false
 	case c == nil:
 		return l.lag.starving < l.firstWaiting
-	case c.standing >= min(l.lag.starving, l.firstWaiting):
+	case c.priority >= min(l.lag.starving, l.firstWaiting):
 		return true
 	case g.IsLive:
 		return false
@@ -134,13 +134,13 @@ func (l *Link) sortGroups() {
 	for _, g := range l.groups {
 		g.claim = best[g.Video.Version]
 	}
-	standing := func(g *Group) int {
+	priority := func(g *Group) int {
 		if g.claim == nil {
 			return math.MaxInt
 		}
-		return g.claim.standing
+		return g.claim.priority
 	}
-	slices.SortStableFunc(l.groups, func(a, b *Group) int { return cmp.Compare(standing(a), standing(b)) })
+	slices.SortStableFunc(l.groups, func(a, b *Group) int { return cmp.Compare(priority(a), priority(b)) })
 }
 
 // Borrow lets an on-demand relay hear up to maxStreams streams beyond what its viewers need, out of the part of the

@@ -5,7 +5,7 @@
 //
 //   - Which of the origin's groups the site hears (groups.go). It leaves them while the link is short, the least
 //     valuable first, and those relays fetch instead.
-//   - Whose fetches go first (standing.go, fetch.go). Each viewer has a [Claim], which knows when each byte is played.
+//   - Whose fetches go first (priority.go, fetch.go). Each viewer has a [Claim], which knows when each byte is played.
 //     A viewer for whom there is no room waits, and is never thrown out.
 //
 // It also chooses among the renditions of a video (renditions.go).
@@ -53,7 +53,7 @@ type Link struct {
 	fetches      map[*fetch]bool // those that viewers wait for
 	lag          lag
 	lastBehind   time.Time // when a fetch was last behind while video was arriving
-	firstWaiting int       // the best standing of a viewer who has been waiting for a while, or math.MaxInt
+	firstWaiting int       // the highest priority of a viewer who has been waiting for a while, or math.MaxInt
 	// shortSince is when the link became short, and zero if it has not been short for recoveryTime.
 	shortSince, lastShort time.Time
 	// pressedSince is since when fetches have been behind on a congested link, with no break of over InHand.

@@ -243,7 +243,7 @@ func (l *Link) try(ctx context.Context, m video.Manifest, trialTime time.Duratio
 
 	first, fetched := read(), l.fetcher.Fetched()
 	sample := span.Of(max(m.FromOffset, m.Known()-scale(needOf(m), headroom).In(trialTime)), m.Known())
-	leastUrgent := upstream.Urgency{Due: first.at.Add(time.Hour), Standing: math.MaxInt}
+	leastUrgent := upstream.Urgency{Due: first.at.Add(time.Hour), Priority: math.MaxInt}
 	_ = l.fetcher.Fetch(ctx, io.Discard, upstream.Request{ // on a thin link it runs out of time
 		Video: m, Ranges: []byterange.Range{sample}, Urgency: func(units.Bytes) upstream.Urgency { return leastUrgent },
 	})

@@ -53,7 +53,7 @@ func TestStandingIsByViewersForEachBitAndThenByAge(t *testing.T) {
 		l.rank(time.Now())
 
 		var got []string
-		for _, c := range slices.SortedFunc(slices.Values(l.claims), func(a, b *Claim) int { return cmp.Compare(a.standing, b.standing) }) {
+		for _, c := range slices.SortedFunc(slices.Values(l.claims), func(a, b *Claim) int { return cmp.Compare(a.priority, b.priority) }) {
 			if c.leads() {
 				got = append(got, c.Who)
 			}

@@ -11,11 +11,11 @@ import (
 // overtakeBy is how much more valuable a claim must be to pass an older one. Below that the two count as equals.
 const overtakeBy = 1.5
 
-// yieldAfter is how long a viewer who seems to fit may wait, before the viewers of better standing rebuild their
+// yieldAfter is how long a viewer who seems to fit may wait, before the viewers of higher priority rebuild their
 // reserves at its expense. Without their reserves, they too would stall at the link's next wobble.
 const yieldAfter = 2 * time.Second
 
-// rank updates each claim's need and standing. Value is viewers served for each bit, and a live event, which cannot
+// rank updates each claim's need and priority. Value is viewers served for each bit, and a live event, which cannot
 // wait, outranks every stored video. A claim that does not fit beside those before it goes to the end, so that it
 // cannot starve smaller ones that would fit. The caller must hold mu.
 func (l *Link) rank(now time.Time) {
@@ -61,12 +61,12 @@ func (l *Link) rank(now time.Time) {
 		}
 		if fits {
 			spare -= c.need
-			c.standing = i
+			c.priority = i
 		} else {
-			c.standing = len(l.claims) + i
+			c.priority = len(l.claims) + i
 		}
 		if !c.waitingSince.IsZero() && (!fits || c.lastWaited.Sub(c.waitingSince) > yieldAfter) {
-			l.firstWaiting = min(l.firstWaiting, c.standing)
+			l.firstWaiting = min(l.firstWaiting, c.priority)
 		}
 	}
 }
