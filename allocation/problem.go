@@ -1,6 +1,7 @@
 package allocation
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math"
@@ -66,15 +67,6 @@ func checkRange(name string, value, low, high float64) error {
 	return fmt.Errorf("%s is %v: it must be from %v to %v", name, value, low, high)
 }
 
-func firstError(errs ...error) error {
-	for _, err := range errs {
-		if err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
 // Validate returns an error that names the first invalid value.
 func (p Problem) Validate() error {
 	switch {
@@ -86,7 +78,7 @@ func (p Problem) Validate() error {
 		return errors.New("the grain is negative")
 	}
 	for _, v := range p.Videos {
-		err := firstError(
+		err := cmp.Or(
 			checkRange("seconds", v.Seconds, minSeconds, maxSeconds),
 			checkRange("bits_per_second", v.BitsPerSecond, 1, maxBits),
 			v.Watching.validate(),
@@ -112,7 +104,7 @@ func (p Proxy) validate(videos []Video) error {
 			return fmt.Errorf("video %q: %w", videos[i].ID, err)
 		}
 	}
-	return firstError(
+	return cmp.Or(
 		checkRange("count", float64(p.Count), 0, maxProxies),
 		checkRange("cache_bytes", p.CacheBytes, 0, maxBytes),
 	)

@@ -1,6 +1,7 @@
 package allocation
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math"
@@ -36,7 +37,7 @@ func (w *Watching) validate() error {
 	if slices.ContainsFunc(w.Reach, func(share float64) bool { return !(share >= 0 && share <= 1) }) {
 		return errors.New("the share of viewers who reach a step must be from 0 to 1")
 	}
-	return firstError(
+	return cmp.Or(
 		checkRange("restarts", w.Restarts, 0, maxRestarts),
 		checkRange("the unshared share", w.Unshared, 0, maxUnshared),
 	)

@@ -59,13 +59,13 @@ func (c *Client) openLeg(ctx context.Context, config receive.PlaybackConfig, opt
 
 	request := wire.LeaseRequest{Version: m.Version, Unicast: options.NoMulticast, Reserve: true, Quick: true}
 	config.Upstream = receive.Upstream{
-		Daemon:       func() *upstream.Daemon { return c.proxy },
-		Multicast:    c.receiver,
-		Path:         func() (multicast.Path, error) { return c.proxy.Path(c.config.Network, "") },
-		Request:      func() wire.LeaseRequest { return request },
-		OnDemand:     true,
-		Width:        merge.MaxWidth,
-		MayAskParity: func() bool { return true },
+		Daemon:      func() *upstream.Daemon { return c.proxy },
+		Multicast:   c.receiver,
+		Path:        func() (multicast.Path, error) { return c.proxy.Path(c.config.Network, "") },
+		Request:     func() wire.LeaseRequest { return request },
+		OnDemand:    true,
+		Width:       merge.MaxWidth,
+		TakesParity: true,
 	}
 	var link linkPlan
 	if options.MaxBitsPerSecond > 0 {
@@ -78,7 +78,7 @@ func (c *Client) openLeg(ctx context.Context, config receive.PlaybackConfig, opt
 		request.Reserve, request.Quick = link.reserve, false
 		// Do without parity, and without an on-demand stream that is all on one group: other viewers determine their
 		// rates.
-		config.Upstream.OnDemand, config.Upstream.MayAskParity = false, nil
+		config.Upstream.OnDemand, config.Upstream.TakesParity = false, false
 		config.Upstream.Width = link.bands
 	}
 	l.edge, l.source = config.Edge, c.newSource(link)

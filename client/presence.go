@@ -74,7 +74,7 @@ func (c *Client) tell(ctx context.Context, p wire.Presence) presenceAnswer {
 // look counts the time since the last look. A host that was suspended showed nothing meanwhile.
 func (p *presence) look(elapsed time.Duration) {
 	spent, doing, at := p.viewing.current().playback.Look(min(elapsed, 2*lookInterval))
-	p.Spent, p.Doing, p.At = p.Spent.Plus(spent), doing, wire.SecondsOf(at)
+	p.Spent, p.Doing, p.At = p.Plus(spent), doing, wire.SecondsOf(at)
 }
 
 // finish counts the last moments. A reader that has taken the video to its end is left to play the rest.

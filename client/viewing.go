@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"patchcast/internal/receive"
+	"patchcast/internal/schedule/wait"
 	"patchcast/internal/video"
 	"patchcast/internal/video/units"
 	"patchcast/internal/wire"
@@ -111,24 +112,22 @@ func (c *Client) Play(ctx context.Context, id string, options Options) (*Viewing
 	return v, classify(err)
 }
 
-// awaitManifest fetches the manifest of id. It polls while the event has not begun or, if wait is set, while the id is
+// awaitManifest fetches the manifest of id. It polls while the event has not begun or, if isDue is set, while the id is
 // unknown. It resets the start time, *asked, at each poll, so that the waiting does not count as start-up time.
-func (c *Client) awaitManifest(ctx context.Context, id string, wait bool, asked *time.Time) (video.Manifest, error) {
+func (c *Client) awaitManifest(ctx context.Context, id string, isDue bool, asked *time.Time) (video.Manifest, error) {
 	const pollInterval = 300 * time.Millisecond
 	for waiting := false; ; waiting = true {
 		m, err := c.proxy.Manifest(ctx, id)
 		isUnknown := wire.StatusOf(err) == http.StatusNotFound
 		isTransient := waiting && err != nil && !wire.Final(err)
-		if !m.IsAwaited() && !isTransient && (!isUnknown || !wait && !waiting) {
+		if !m.IsAwaited() && !isTransient && (!isUnknown || !isDue && !waiting) {
 			return m, err
 		}
 		if !waiting {
 			c.config.Log.Info("the event has not begun: waiting for it", "id", id)
 		}
-		select {
-		case <-ctx.Done():
+		if !wait.For(ctx, pollInterval) {
 			return m, context.Cause(ctx)
-		case <-time.After(pollInterval):
 		}
 		*asked = time.Now()
 	}

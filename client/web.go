@@ -3,7 +3,6 @@ package client
 import (
 	"cmp"
 	"context"
-	"io"
 	"net/http"
 	"time"
 
@@ -12,11 +11,11 @@ import (
 	"patchcast/internal/daemon"
 	"patchcast/internal/receive"
 	"patchcast/internal/video"
-	"patchcast/internal/video/subtitle"
 	"patchcast/internal/video/units"
 	"patchcast/internal/watch"
 	"patchcast/internal/wire"
 	"patchcast/internal/wire/byterange"
+	"patchcast/internal/wire/upstream"
 )
 
 // Pages is an http.Handler that serves the proxy's watch pages from this host, at /watch. Videos played in them arrive
@@ -27,7 +26,7 @@ type Pages struct{ site *watch.Site }
 func (c *Client) Pages() *Pages {
 	manifests, _ := lru.New[manifestKey, video.Manifest](maxCachedManifests) // fails only for a size below 1
 	return &Pages{site: watch.New(watch.Config{
-		Library: webLibrary{client: c, manifests: manifests},
+		Library: webLibrary{Daemon: c.proxy, client: c, manifests: manifests},
 		Key:     func(*http.Request, string) string { return "" },
 		Proxy:   c.proxy.URL(),
 	})}
@@ -48,6 +47,7 @@ func (p *Pages) Close() { p.site.Close() }
 
 // webLibrary implements watch.Library.
 type webLibrary struct {
+	*upstream.Daemon
 	client    *Client
 	manifests *lru.Cache[manifestKey, video.Manifest]
 }
@@ -58,10 +58,6 @@ type manifestKey struct {
 }
 
 const maxCachedManifests = 64
-
-func (l webLibrary) Videos(ctx context.Context) ([]video.Manifest, error) {
-	return l.client.proxy.Videos(ctx)
-}
 
 // Find falls back to the cached manifest if the proxy refuses the token. After the proxy's token changes, the old token
 // remains valid for finishing a video.
@@ -76,24 +72,8 @@ func (l webLibrary) Find(ctx context.Context, id string, v video.Version) (video
 	return m, err
 }
 
-func (l webLibrary) Renditions(ctx context.Context, id string) (wire.Renditions, error) {
-	return l.client.proxy.Renditions(ctx, id)
-}
-
 func (l webLibrary) Segments(ctx context.Context, m video.Manifest) (video.Segments, error) {
 	return l.client.proxy.Segments(ctx, m, 0)
-}
-
-func (l webLibrary) Subtitles(ctx context.Context, m video.Manifest) ([]subtitle.Track, error) {
-	return l.client.proxy.Subtitles(ctx, m)
-}
-
-func (l webLibrary) Curve(ctx context.Context, m video.Manifest) (video.Curve, error) {
-	return l.client.proxy.Curve(ctx, m)
-}
-
-func (l webLibrary) Picture(ctx context.Context, m video.Manifest) ([]byte, error) {
-	return l.client.proxy.Picture(ctx, m)
 }
 
 func (l webLibrary) Attend(ctx context.Context, _ video.Manifest, p wire.Presence) error {
@@ -109,27 +89,19 @@ func (l webLibrary) Open(r *http.Request, m video.Manifest, start watch.Start) (
 		return nil, err
 	}
 	v.playback.SetSpeed(1) // the page reports any other speed
-	return webViewing{v}, nil
+	return webViewing{v.playback, v}, nil
 }
 
 // webViewing is one leg, since the page itself moves between renditions.
-type webViewing struct{ *leg }
+type webViewing struct {
+	*receive.Playback
+	*leg
+}
 
-func (v webViewing) SetSpeed(speed float64) { v.playback.SetSpeed(speed) }
-func (v webViewing) Notice() string         { return v.source.Notice() }
-func (v webViewing) Close() error           { return v.close() }
+func (v webViewing) Notice() string { return v.source.Notice() }
+func (v webViewing) Close() error   { return v.close() }
 
 // Continues accepts any offset that is kept until the viewing fails, because a playback follows its player's seeks.
 func (v webViewing) Continues(from units.Bytes) bool {
-	return v.playback.Err() == nil && v.playback.Keeps(from)
-}
-
-func (v webViewing) Want(end units.Bytes) { v.playback.Want(end) }
-
-func (v webViewing) Ready(ctx context.Context, from units.Bytes) (units.Bytes, error) {
-	return v.playback.Ready(ctx, from)
-}
-
-func (v webViewing) Copy(ctx context.Context, w io.Writer, part byterange.Range) error {
-	return v.playback.Copy(ctx, w, part)
+	return v.Err() == nil && v.Keeps(from)
 }

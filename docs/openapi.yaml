@@ -636,7 +636,7 @@ components:
       type: object
       properties:
         run: {type: string, description: "changes when the proxy restarts"}
-        videos: {type: object, additionalProperties: {$ref: "#/components/schemas/SiteAudience"}, description: "`videos` has the videos that are being watched or whose sums have changed. With HeldAll, it has all."}
+        videos: {type: object, additionalProperties: {$ref: "#/components/schemas/SiteAudience"}, description: "`videos` has the videos that are being watched or whose sums have changed. With all prefixes, it has all."}
     AwaySite:
       type: object
       properties:
@@ -681,7 +681,7 @@ components:
       properties:
         port: {type: integer, description: "on 127.0.0.1"}
         secret: {type: string}
-        waits: {type: boolean, description: "`waits` lets the proxy hold back its answer for DeskInterval, or until a rehearsal begins."}
+        waits: {type: boolean, description: "`waits` lets the proxy hold back its answer until the next announcement is due, or a rehearsal begins."}
         rehearsal: {$ref: "#/components/schemas/Heard"}
     DeskAnswer:
       type: object
@@ -700,12 +700,12 @@ components:
         catalog: {type: string, description: "the tag of the origin's current catalog"}
         channel: {allOf: [{$ref: "#/components/schemas/Channel"}], description: "a group that the proxy must stay joined to"}
         plan: {allOf: [{$ref: "#/components/schemas/Plan"}], description: "absent if the proxy already has the current plan"}
-        list_all: {type: boolean, description: "asks for HeldAll in the next report"}
+        list_all: {type: boolean, description: "asks for a list of all prefixes in the next report"}
         events: {type: array, items: {$ref: "#/components/schemas/Manifest"}, description: "the live events, which the catalog omits"}
         fixed: {type: boolean, description: "`fixed` means that the operator has fixed the schedule, with --threshold or, under merge, with --prefix."}
         rehearsal: {allOf: [{$ref: "#/components/schemas/Rehearsal"}], description: "sent once"}
         orders: {type: string, description: "`orders` is a tag that changes whenever the origin's `orders` do. It is empty while there are none."}
-        next_seconds: {type: number, description: "when to report again, if that is later than ReportInterval"}
+        next_seconds: {type: number, description: "when to report again, if that is later than in a second"}
     Entrance:
       type: object
       properties:

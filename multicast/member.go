@@ -15,6 +15,7 @@ import (
 type member struct {
 	receiver *Receiver
 	source   netip.Addr
+	isPolled bool
 	log      *slog.Logger
 	reading  sync.WaitGroup
 
@@ -68,6 +69,9 @@ func (l *streamState) recordSequence(sequence uint16) int {
 }
 
 func (m *member) start(socket ReceiveSocket, kind JoinKind) {
+	if m.isPolled {
+		socket = m.receiver.poller.adopt(socket)
+	}
 	m.kind = kind
 	m.heard = false
 	m.socket = socket

@@ -46,7 +46,8 @@ func (p *poller) adopt(socket ReceiveSocket) ReceiveSocket {
 	}
 	s := &polledSocket{batchReader: own.batchReader, poller: p, ended: make(chan error, 1)}
 	var err error
-	if own.raw.Control(func(fd uintptr) { s.fd, err = unix.FcntlInt(fd, unix.F_DUPFD_CLOEXEC, 0) }) != nil || err != nil {
+	duplicate := func(fd uintptr) { s.fd, err = unix.FcntlInt(fd, unix.F_DUPFD_CLOEXEC, 0) }
+	if own.raw.Control(duplicate) != nil || err != nil {
 		return socket
 	}
 	if p.add(s) != nil { // the process is short of descriptors, and the socket works as it is

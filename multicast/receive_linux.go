@@ -70,7 +70,7 @@ func newReceiveSocket(conn *net.UDPConn, source netip.Addr, log *slog.Logger) (R
 	_ = raw.Control(func(fd uintptr) { granted, _ = unix.GetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_RCVBUF) })
 	// The kernel reports twice the size that it granted. The other half is for its own bookkeeping.
 	log.Debug("joined", "group", conn.LocalAddr(), "buffer_asked", socketBuffer, "buffer_granted", granted/2)
-	return &receiveSocket{plainReceiver: plainReceiver{conn, source}, batchReader: batchReader{from: source}, raw: raw}, nil
+	return &receiveSocket{plainReceiver{conn, source}, batchReader{from: source}, raw}, nil
 }
 
 const batchMessages = 16

@@ -87,11 +87,13 @@ func (r *Receiver) ListenWithParity(
 		m = &member{
 			receiver: r,
 			source:   ch.Source,
+			// A channel that is joined for no one stream may carry many, and overflow its buffer between two polls.
+			isPolled: r.config.Poll && len(r.members) >= maxUnpolled && handle != nil,
 			streams:  make(map[uint32]*streamState),
 			log:      r.config.Log.With("group", ch.Group),
 		}
 		r.members[ch] = m
-		m.start(r.reader(socket), kind)
+		m.start(socket, kind)
 	}
 	m.users++
 	stop := func() {}
@@ -105,16 +107,7 @@ func (r *Receiver) ListenWithParity(
 }
 
 // maxUnpolled is how many channels are read as their packets arrive. For so few, polling would add wake-ups.
-// They also include a group that carries many streams, and could overflow its buffer between two polls.
 const maxUnpolled = 2
-
-// reader returns the socket from which to read a channel that has just been joined. The caller must hold mu.
-func (r *Receiver) reader(socket ReceiveSocket) ReceiveSocket {
-	if r.config.Poll && len(r.members) > maxUnpolled {
-		return r.poller.adopt(socket)
-	}
-	return socket
-}
 
 // Rejoin leaves ch and joins it again, in case the network has lost the membership. If nothing has arrived since the
 // previous join, it switches to the other JoinKind.
@@ -136,7 +129,7 @@ func (r *Receiver) Rejoin(ch Channel) {
 	if socket, kind, err := r.join(ch, kind); err != nil {
 		m.log.Debug("cannot join again", "error", err)
 	} else {
-		m.start(r.reader(socket), kind)
+		m.start(socket, kind)
 	}
 }
 

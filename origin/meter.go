@@ -1,11 +1,11 @@
 package origin
 
 import (
-	"math"
 	"sync"
 	"time"
 
 	"patchcast/allocation"
+	"patchcast/internal/control"
 	"patchcast/internal/video/units"
 	"patchcast/internal/wire"
 )
@@ -47,10 +47,7 @@ func (m *meter) endPeriod(predicted float64, stream units.Rate) {
 	if stream > 0 {
 		multicast := float64(m.current.sent.Multicast - m.periodStart.sent.Multicast)
 		members := max(1, float64(m.current.heard-m.periodStart.heard)/max(1, multicast))
-		reach := max(1, m.model.Beta*members)
-		if m.model.Scheme == allocation.Dynamic {
-			reach = math.Pow(members, allocation.GroupExponent)
-		}
+		reach := control.MulticastPrice(m.model, members)
 		unicast := float64(m.current.sent.Unicast - m.periodStart.sent.Unicast)
 		lan := float64(m.current.lan - m.periodStart.lan)
 		bytes := reach*multicast + unicast + m.model.LANCost*lan

@@ -149,6 +149,8 @@ func (o *origin) wire() {
 func (o *origin) run(ctx context.Context, addr net.Addr) error {
 	o.addRoutes()
 	tasks, running := errgroup.WithContext(ctx)
+	var background sync.WaitGroup // the tasks that cannot fail
+	defer background.Wait()
 	ready := sync.OnceFunc(func() {
 		if err := o.fixedPlan.CheckLibrary(o.sources.everything().Stored()); err != nil {
 			tasks.Go(func() error { return wire.BadSetting(fmt.Errorf("--plan: %w", err)) })
@@ -163,32 +165,19 @@ func (o *origin) run(ctx context.Context, addr net.Addr) error {
 			Token:    func() string { return o.server.Secrets().PublishToken },
 			Log:      o.config.Log,
 		})
-		tasks.Go(func() error {
-			o.planner.run(running, o.meter)
-			return nil
-		})
-		tasks.Go(func() error {
-			o.sites.watchSilence(running)
-			return nil
-		})
-		tasks.Go(func() error {
-			o.audience.Run(running, o.audienceFile(), o.config.Log)
-			return nil
-		})
+		background.Go(func() { o.planner.run(running, o.meter) })
+		background.Go(func() { o.sites.watchSilence(running) })
+		background.Go(func() { o.audience.Run(running, o.audienceFile(), o.config.Log) })
 	})
 	tasks.Go(func() error { return o.server.Run(running) })
-	tasks.Go(func() error {
-		o.server.SendHeartbeats(running, o.config.Heartbeat)
-		return nil
-	})
-	tasks.Go(func() error {
+	background.Go(func() { o.server.SendHeartbeats(running, o.config.Heartbeat) })
+	background.Go(func() {
 		daemon.FollowReloads(running, o.config.Reloads, o.config.Log, func(s Secrets) error {
 			if err := o.config.checkPublishToken(s.PublishToken); err != nil {
 				return err
 			}
 			return o.server.SetSecrets(daemon.Secrets{Token: s.Token, PublishToken: s.PublishToken})
 		})
-		return nil
 	})
 	tasks.Go(func() error {
 		return o.sources.run(running, func() {

@@ -52,13 +52,11 @@ func openPlanner(config Config, fixed *control.FixedPlan, stateDir string) (*pla
 	if err == nil || errors.Is(err, fs.ErrNotExist) {
 		return p, nil
 	}
-	p.log.Warn(
-		"the kept demand and plan are damaged, so the origin starts cold",
-		"error",
-		err,
-		"moved_to",
-		p.path+".damaged",
-	)
+	if disk.IsUnreadable(err) {
+		return nil, err
+	}
+	p.log.Warn("the kept demand and plan are damaged, so the origin starts cold",
+		"error", err, "moved_to", p.path+".damaged")
 	return p, os.Rename(p.path, p.path+".damaged")
 }
 

@@ -14,6 +14,7 @@ import (
 	"patchcast/allocation"
 	"patchcast/internal/control"
 	"patchcast/internal/daemon"
+	"patchcast/internal/schedule/wait"
 	"patchcast/internal/send"
 	"patchcast/internal/video"
 	"patchcast/internal/video/units"
@@ -165,14 +166,7 @@ func (ss *sites) find(report wire.Report) (*site, error) {
 
 // watchSilence periodically notes the proxies that have stopped reporting, until ctx ends.
 func (ss *sites) watchSilence(ctx context.Context) {
-	ticker := time.NewTicker(wire.ReportInterval)
-	defer ticker.Stop()
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-ticker.C:
-		}
+	for wait.For(ctx, wire.ReportInterval) {
 		ss.mu.Lock()
 		for name, s := range ss.byName {
 			switch silence := time.Since(s.reported); {

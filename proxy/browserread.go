@@ -35,10 +35,7 @@ func (v *browserViewing) Want(end units.Bytes) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	v.player.Want(end)
-	select {
-	case v.wanted <- struct{}{}:
-	default:
-	}
+	wait.Notify(v.wanted)
 }
 
 // Copy implements watch.Viewing.

@@ -32,14 +32,9 @@ type browsers struct {
 	server    *daemon.Server
 	cache     *cache.Cache
 	link      *budget.Link
-	admission admitter
+	admission *admission.Admission
 	demand    *demand
 	audience  *audience.Counter
-}
-
-// admitter is the part of admission.Admission that browsers uses.
-type admitter interface {
-	Admit(context.Context, admission.Viewer) (daemon.Grant, error)
 }
 
 func (b *browsers) Videos(context.Context) ([]video.Manifest, error) {

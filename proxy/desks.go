@@ -10,6 +10,7 @@ import (
 	lru "github.com/hashicorp/golang-lru/v2"
 
 	"patchcast/internal/daemon"
+	"patchcast/internal/schedule/wait"
 	"patchcast/internal/send"
 	"patchcast/internal/wire"
 )
@@ -82,10 +83,7 @@ func (ds *desks) rehearse(sender *send.Sender, r wire.Rehearsal) (end func(conte
 		return func(context.Context) *wire.DeskVerdicts { return nil }
 	}
 	for range len(ds.held) {
-		select {
-		case ds.wake <- struct{}{}:
-		default:
-		}
+		wait.Notify(ds.wake)
 	}
 	return func(ctx context.Context) *wire.DeskVerdicts {
 		answers := ds.rehearsals.End(ctx)

@@ -81,12 +81,12 @@ func newOriginLink(config Config, server *daemon.Server, withdraw func(video.Wit
 // upstream returns the receive.Upstream for a relay of video m. The relay calls request to build each lease request.
 func (o *originLink) upstream(m video.Manifest, request func() wire.LeaseRequest) receive.Upstream {
 	return receive.Upstream{
-		Daemon:       func() *upstream.Daemon { return o.origins.Of(m) },
-		Multicast:    o.multicast,
-		Path:         func() (multicast.Path, error) { return o.path(o.origins.Of(m)) },
-		Request:      request,
-		MayAskParity: func() bool { return true },
-		IsRelay:      true,
+		Daemon:      func() *upstream.Daemon { return o.origins.Of(m) },
+		Multicast:   o.multicast,
+		Path:        func() (multicast.Path, error) { return o.path(o.origins.Of(m)) },
+		Request:     request,
+		TakesParity: true,
+		IsRelay:     true,
 	}
 }
 

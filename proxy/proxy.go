@@ -155,40 +155,18 @@ func (p *proxy) run(ctx context.Context, addr net.Addr) error {
 		p.config.Log.Info("the proxy is ready", "listen", addr, "name", p.config.Name, "videos", videos)
 	})
 
+	var background sync.WaitGroup // the tasks that cannot fail
+	defer background.Wait()
 	tasks.Go(func() error { return p.server.Run(running) })
-	tasks.Go(func() error {
-		p.server.SendHeartbeats(running, p.config.Heartbeat)
-		return nil
-	})
+	background.Go(func() { p.server.SendHeartbeats(running, p.config.Heartbeat) })
 	tasks.Go(func() error { return reporter.run(running, ready) })
-	tasks.Go(func() error {
-		p.filler.Run(running)
-		return nil
-	})
-	tasks.Go(func() error {
-		p.filler.StreamPins(running, p.streamPin)
-		return nil
-	})
-	tasks.Go(func() error {
-		p.cache.DropWithdrawn(running, p.server.EndWithdrawn)
-		return nil
-	})
-	tasks.Go(func() error {
-		p.origin.budget.Run(running)
-		return nil
-	})
-	tasks.Go(func() error {
-		p.origin.channel.run(running, p.origin, p.config.Log)
-		return nil
-	})
-	tasks.Go(func() error {
-		p.origin.origins.Run(running)
-		return nil
-	})
-	tasks.Go(func() error {
-		daemon.FollowReloads(running, p.config.Reloads, p.config.Log, p.reload)
-		return nil
-	})
+	background.Go(func() { p.filler.Run(running) })
+	background.Go(func() { p.filler.StreamPins(running, p.streamPin) })
+	background.Go(func() { p.cache.DropWithdrawn(running, p.server.EndWithdrawn) })
+	background.Go(func() { p.origin.budget.Run(running) })
+	background.Go(func() { p.origin.channel.run(running, p.origin, p.config.Log) })
+	background.Go(func() { p.origin.origins.Run(running) })
+	background.Go(func() { daemon.FollowReloads(running, p.config.Reloads, p.config.Log, p.reload) })
 	if err := tasks.Wait(); ctx.Err() == nil {
 		return err
 	}

@@ -24,24 +24,17 @@ func (p *proxy) rehearse(ctx context.Context, from *upstream.Daemon, r wire.Rehe
 	}
 
 	endAtDesks, stalling := p.desks.rehearse(p.sender, r), p.audience.Now().Stalling
-	join := func(s wire.Stream, handle multicast.Handler) (func(), error) { return p.origin.join(from, s, handle) }
-	heard := receive.Rehearse(ctx, r, join, func(isFallingBehind bool) bool {
+	// The desks finish when the proxy should, and then need a moment to answer.
+	desksAnswer := r.Starts().Add(wire.RehearsalSmallLasts + wire.RehearsalFullLasts + wire.ReportInterval)
+	path := func() (multicast.Path, error) { return p.origin.path(from) }
+	heard := receive.Rehearse(ctx, r, p.origin.multicast, path, func(isFallingBehind bool) bool {
 		return (isFallingBehind || wan.IsBusy()) && wan.Status().Claimed > 0 || p.audience.Now().Stalling > stalling
 	})
-	// The desks finish when the proxy does.
-	ctx, cancel := context.WithTimeout(ctx, wire.ReportInterval)
+	ctx, cancel := context.WithDeadline(ctx, desksAnswer)
 	defer cancel()
 	if heard.Problem == wire.GaveWay {
 		cancel()
 	}
 	heard.Desks = endAtDesks(ctx)
 	return heard
-}
-
-func (o *originLink) join(from *upstream.Daemon, s wire.Stream, handle multicast.Handler) (leave func(), err error) {
-	path, err := o.path(from)
-	if err != nil {
-		return nil, err
-	}
-	return o.multicast.Listen(s.By(path), s.SSRC, s.Key, handle)
 }

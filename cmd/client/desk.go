@@ -21,11 +21,12 @@ import (
 
 // desk serves the pages of whichever proxy this host has found, and lets that proxy's own pages fetch from them.
 type desk struct {
-	locate  func(ctx context.Context, notices io.Writer) (upstream.Config, error)
-	network multicast.Network
-	port    uint16
-	site    atomic.Pointer[site] // nil until a proxy has been found
-	used    atomic.Int64         // when a page last asked for something, in Unix seconds
+	locate   func(ctx context.Context, notices io.Writer) (upstream.Config, error)
+	network  multicast.Network
+	port     uint16
+	site     atomic.Pointer[site] // nil until a proxy has been found
+	used     atomic.Int64         // when a request last ended, in Unix seconds
+	requests atomic.Int64         // those that are running
 }
 
 // site is this host's link to one proxy.
@@ -90,19 +91,15 @@ func (s *site) greet(ctx context.Context) error {
 // attend keeps the proxy told, and takes part in its rehearsals, until it does not answer.
 func (d *desk) attend(ctx context.Context, s *site) {
 	receiver := multicast.NewReceiver(multicast.ReceiverConfig{Network: d.network})
-	join := func(stream wire.Stream, handle multicast.Handler) (func(), error) {
-		path, err := s.proxy.Path(d.network, "")
-		if err != nil {
-			return nil, err
-		}
-		return receiver.Listen(stream.By(path), stream.SSRC, stream.Key, handle)
+	path := func() (multicast.Path, error) { return s.proxy.Path(d.network, "") }
+	isInUse := func(bool) bool {
+		return d.requests.Load() > 0 || time.Since(time.Unix(d.used.Load(), 0)) < wire.DeskInterval
 	}
-	isInUse := func(bool) bool { return time.Since(time.Unix(d.used.Load(), 0)) < wire.DeskInterval }
 	for a := (wire.DeskAnnouncement{Waits: true}); ; {
 		next := time.Now().Add(wire.DeskInterval)
 		rehearsal, err := s.announce(ctx, a)
 		if a.Heard = nil; rehearsal != nil {
-			a.Heard = new(receive.Rehearse(ctx, *rehearsal, join, isInUse))
+			a.Heard = new(receive.Rehearse(ctx, *rehearsal, receiver, path, isInUse))
 		} else if err != nil || !wait.For(ctx, time.Until(next)) {
 			return
 		}
@@ -138,7 +135,9 @@ func (d *desk) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		daemon.Refuse(w, r, http.StatusServiceUnavailable, err)
 		return
 	}
-	d.used.Store(time.Now().Unix())
+	d.requests.Add(1)
+	defer d.requests.Add(-1)
+	defer func() { d.used.Store(time.Now().Unix()) }()
 	s.pages.ServeHTTP(w, r)
 }
 

@@ -44,7 +44,7 @@ func (l *list) Run(ctx context.Context, root *commands) error {
 		if len(labels[v.ID]) > 0 {
 			others = "\talso " + cli.Printable(strings.Join(labels[v.ID], " "))
 		}
-		length := clock(units.Seconds(v.Seconds).Round(time.Second))
+		length := units.Clock(units.Seconds(v.Seconds).Round(time.Second))
 		if v.Live {
 			length += " live"
 		}

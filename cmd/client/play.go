@@ -6,7 +6,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/alecthomas/kong"
@@ -62,8 +61,7 @@ func (p *play) destination(ctx context.Context) (destination, error) {
 func (p *play) Run(ctx context.Context, root *commands, line *kong.Context) (err error) {
 	// --player conflicts with -o and --serve only on the command line. A player from the configuration is just a
 	// default.
-	typed := func(step *kong.Path) bool { return step.Flag != nil && step.Flag.Name == "player" && !step.Resolved }
-	if (p.Output != nil || p.Serve != nil) && slices.ContainsFunc(line.Path, typed) {
+	if (p.Output != nil || p.Serve != nil) && cli.IsTyped(line, "player") {
 		return cli.Usagef("--player, -o and --serve are three places for the video to go: give one")
 	}
 	if p.Output != nil && p.Report != "" && sameOutput(*p.Output, p.Report) {

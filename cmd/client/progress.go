@@ -6,6 +6,8 @@ import (
 	"sync"
 	"time"
 
+	"patchcast/internal/video/units"
+
 	"golang.org/x/term"
 )
 
@@ -66,14 +68,7 @@ func progress(viewing *observedViewing) string {
 	at, buffered := viewing.currentPosition()
 	r := viewing.Report()
 	length := time.Duration(viewing.Video().Seconds+0.5) * time.Second
-	return fmt.Sprintf("%s / %s   buffer %.1f s   %d%% by multicast", clock(at), clock(length), buffered.Seconds(),
+	return fmt.Sprintf("%s / %s   buffer %.1f s   %d%% by multicast",
+		units.Clock(at), units.Clock(length), buffered.Seconds(),
 		100*r.MulticastBytes/max(1, r.MulticastBytes+r.PatchBytes+r.RepairBytes))
-}
-
-func clock(d time.Duration) string {
-	s := int(d.Seconds())
-	if s < 3600 {
-		return fmt.Sprintf("%d:%02d", s/60, s%60)
-	}
-	return fmt.Sprintf("%d:%02d:%02d", s/3600, s/60%60, s%60)
 }

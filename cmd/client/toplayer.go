@@ -14,6 +14,7 @@ import (
 	"patchcast/client"
 	"patchcast/cmd/client/internal/player"
 	"patchcast/cmd/internal/cli"
+	"patchcast/internal/schedule/wait"
 	"patchcast/internal/video"
 )
 
@@ -99,14 +100,10 @@ func serve(ctx context.Context, address string, viewing *client.Viewing) error {
 	if _, err := fmt.Println(address); err != nil {
 		return err
 	}
-	for {
-		select {
-		case <-ctx.Done():
-			return nil
-		case <-time.After(time.Second):
-		}
+	for wait.For(ctx, time.Second) {
 		if err := viewing.Err(); err != nil && ctx.Err() == nil {
 			return err
 		}
 	}
+	return nil
 }

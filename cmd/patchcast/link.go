@@ -6,6 +6,8 @@ import (
 	"os"
 	"time"
 
+	"github.com/alecthomas/kong"
+
 	"patchcast/cmd/internal/cli"
 	"patchcast/internal/daemon"
 	"patchcast/internal/wire"
@@ -22,14 +24,14 @@ type linkCommand struct {
 	proxyFlags
 }
 
-func (c *linkCommand) Run(ctx context.Context) error {
+func (c *linkCommand) Run(ctx context.Context, line *kong.Context) error {
 	if c.Direct && c.Start != nil {
 		return cli.Usagef("--start is for the page, and so contradicts --direct")
 	}
 	if c.Expires == 0 || c.Expires > daemon.MaxKeyLifetime {
 		return cli.Usagef("--expires must be above zero, and a year at most")
 	}
-	if c.Origin != "" && (c.Direct || c.Proxy != "") {
+	if c.Origin != "" && (c.Direct || cli.IsTyped(line, "proxy")) {
 		return cli.Usagef("--origin links to each viewer's own site, and so contradicts --direct and --proxy")
 	}
 	maker, err := c.maker(ctx)

@@ -45,7 +45,7 @@ type Loop struct {
 	// mu guards the fields below. Starting a stream waits for mu, so do nothing slow while holding it.
 	mu       sync.Mutex
 	table    *videoTable
-	catalog  string // the tag of the catalog last passed to Stock
+	catalog  string // the tag of the catalog last passed to SetCatalog
 	listed   int    // the number of that catalog's videos, which come first in table
 	sites    map[string]*site
 	number   int  // the plan's number; zero is the even split used at a cold start

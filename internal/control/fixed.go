@@ -1,7 +1,6 @@
 package control
 
 import (
-	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -64,7 +63,11 @@ func ReadPlan(path string) (*FixedPlan, error) {
 	p := &FixedPlan{path: path, scheme: file.Scheme, videos: make(map[string]fixedVideo)}
 	for n, entry := range file.Videos {
 		var v fixedVideo
-		if err := cmp.Or(json.Unmarshal(entry, &v), p.add(v)); err != nil {
+		err := json.Unmarshal(entry, &v)
+		if err == nil {
+			err = p.add(v)
+		}
+		if err != nil {
 			return nil, fmt.Errorf("%s, entry %d (%q): %w", path, n+1, v.ID, err)
 		}
 	}

@@ -68,7 +68,7 @@ func (l *Loop) saveSite(name string, s *site) savedSite {
 	return savedSite{name, s.seen, s.capacity, s.demand.seconds, counts, counts, s.plan}
 }
 
-// Restore returns a Loop with the state that Save wrote. The loop resumes from that state once Stock is called.
+// Restore returns a Loop with the state that Save wrote. The loop resumes from that state at the first SetCatalog.
 func Restore(config Config, r io.Reader) (*Loop, error) {
 	lines := json.NewDecoder(r)
 	var first savedHeader

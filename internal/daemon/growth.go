@@ -8,6 +8,7 @@ import (
 	"strconv"
 	"time"
 
+	"patchcast/internal/schedule/wait"
 	"patchcast/internal/video"
 	"patchcast/internal/wire"
 )
@@ -45,10 +46,7 @@ func serveGrowth(w http.ResponseWriter, r *http.Request, videos Videos) error {
 			break
 		}
 		from = growth.To()
-		select {
-		case <-ctx.Done():
-		case <-time.After(growthInterval):
-		}
+		wait.For(ctx, growthInterval)
 		quiet, cancel := context.WithTimeout(ctx, heartbeat)
 		growth, err = edge.Await(quiet, from+1)
 		lost := ctx.Err() != nil || err != nil && quiet.Err() == nil

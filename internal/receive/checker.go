@@ -14,6 +14,7 @@ import (
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 	"golang.org/x/time/rate"
 
+	"patchcast/internal/schedule/wait"
 	"patchcast/internal/video"
 	"patchcast/internal/wire/upstream"
 )
@@ -73,7 +74,7 @@ func (c *checker) Whole(b video.Block) {
 	c.mu.Lock()
 	c.whole = append(c.whole, b)
 	c.mu.Unlock()
-	notify(c.wake)
+	wait.Notify(c.wake)
 }
 
 // run checks and publishes blocks as they are completed. It returns nil once every block is published.

@@ -76,7 +76,7 @@ func (s *Subscription) check(ctx context.Context) {
 	switch silence, hears := s.receiver.streamHealth(); {
 	case s.streamIsOver():
 		s.leaveStream()
-	case !s.current.stream.Packets.Empty() && s.receiver.stream().Packets.Empty():
+	case !s.current.stream.Packets.Empty() && s.receiver.arriving().Stream.Packets.Empty():
 		s.next = &nextLease{at: s.receiver.need()} // the receiver dropped the stream for lagging behind the deadlines
 	case hears:
 		s.backoff = silenceBackoff{}

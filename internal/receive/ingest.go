@@ -3,6 +3,7 @@ package receive
 import (
 	"time"
 
+	"patchcast/internal/schedule/wait"
 	"patchcast/internal/video"
 	"patchcast/internal/video/span"
 	"patchcast/internal/video/units"
@@ -36,7 +37,7 @@ func (r *Receiver) handleData(index multicast.Index, data []byte) {
 	r.store(r.reception.Heard(now, got), first, data, count)
 	r.recoverAround(got)
 	if r.reception.Gapped() {
-		notify(r.repairer.wake)
+		wait.Notify(r.repairer.wake)
 	}
 }
 

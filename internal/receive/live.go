@@ -8,6 +8,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"patchcast/internal/schedule"
+	"patchcast/internal/schedule/wait"
 	"patchcast/internal/video"
 	"patchcast/internal/video/span"
 	"patchcast/internal/wire"
@@ -88,7 +89,7 @@ func (r *Receiver) schedulePending(pending []announced, grace time.Duration) []a
 	for _, a := range pending {
 		if !r.reception.OnDemand() || len(expected)+int(a.blocks.Len()) > maxExpected {
 			r.urgent.Add(packetsOf(a))
-			notify(r.expediter.wake)
+			wait.Notify(r.expediter.wake)
 			continue
 		}
 		due := a.at.Add(grace)

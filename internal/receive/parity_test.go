@@ -50,7 +50,7 @@ func FuzzParity(f *testing.F) {
 
 	f.Fuzz(func(t *testing.T, script []byte) {
 		store := &memoryStore{t: t, data: make([]byte, m.Size)}
-		past := schedule.Playing(m, time.Now().Add(-time.Hour))
+		past := schedule.PlayingFrom(m, 0, time.Now().Add(-time.Hour))
 		r := New(Config{Video: m, Need: past, Whole: past.Packets, Store: store, Log: slog.New(slog.DiscardHandler)})
 		r.reception.Follow(past)
 		honest := true

@@ -76,7 +76,7 @@ type Playback struct {
 	hasWaited bool
 	paced     chan struct{}
 	screen    screen
-	curve     video.Curve // zero until it is known
+	curve     video.Curve // steady until the true one is known
 
 	stop  context.CancelCauseFunc
 	ended chan struct{} // closed when all of the playback's goroutines have returned
@@ -107,7 +107,8 @@ func Play(ctx context.Context, config PlaybackConfig) (*Playback, error) {
 		player:  player.New(player.Config{Video: m, Start: from}, time.Now()),
 		mark:    config.Upstream.Daemon().Mark,
 		paced:   make(chan struct{}, 1),
-		screen:  screen{speed: 1, at: video.CurveOf(m, nil).TimeAt(config.Start)},
+		screen:  screen{speed: 1, at: video.SteadyCurve(m).TimeAt(config.Start)},
+		curve:   video.SteadyCurve(m),
 		ended:   make(chan struct{}),
 	}
 	var live *Subscription

@@ -21,7 +21,7 @@ func (p *Playback) Want(end units.Bytes) {
 func (p *Playback) SetPosition(at time.Duration) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.player.Want(player.WantedAt(p.bestCurve(), at))
+	p.player.Want(player.WantedAt(p.curve, at))
 	p.screen.moveTo(at)
 }
 
@@ -57,23 +57,15 @@ func (p *Playback) fetchCurve(ctx context.Context, source CheckedSource) {
 	outlastsStream := units.Seconds(m.Seconds)-m.Length() > 2*video.InHand
 	curve, err := source.Curve(ctx, m)
 	if err != nil {
-		curve = video.CurveOf(m, nil)
+		curve = video.SteadyCurve(m)
 	} else if outlastsStream {
 		p.buffer.setCurve(curve)
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if !p.screen.hasBegun && p.player.Start() == m.RoundDown(p.start) {
-		p.screen.at = curve.TimeAt(p.start)
+	if !p.screen.hasSkipped { // otherwise the player itself has said where it is
+		p.screen.at = curve.TimeAt(p.curve.OffsetAt(p.screen.at))
 	}
 	p.curve = curve
 	p.player.SetCurve(curve)
-}
-
-// bestCurve returns the video's curve, or a constant rate until that is known. The caller must hold mu.
-func (p *Playback) bestCurve() video.Curve {
-	if p.curve.Offsets == nil {
-		return video.CurveOf(p.video, nil)
-	}
-	return p.curve
 }

@@ -12,6 +12,7 @@ import (
 
 	"patchcast/internal/schedule"
 	"patchcast/internal/schedule/player"
+	"patchcast/internal/schedule/wait"
 	"patchcast/internal/video"
 	"patchcast/internal/video/parity"
 	"patchcast/internal/video/span"
@@ -98,21 +99,21 @@ type Receiver struct {
 	warnJoin sync.Once
 
 	// mu guards the fields below, and each request's pending packets. It is held during calls to the store.
-	mu           sync.Mutex
-	reception    *schedule.Reception
-	urgent       span.Set[video.Packet]
-	unwanted     video.Packet // missing packets that have become urgent since all wants were last sent
-	parity       map[parity.Stripe]pendingParity
-	mayAskParity func() bool // nil unless the current stream offers parity
-	current      membership  // the lease and stream that the receiver is following
-	counts       Counts
-	arrivals     lastSecond
-	silence      time.Duration // how long the stream has been silent; reset once a packet arrives
-	deafAt       time.Time     // when the daemon last showed that the silent stream had gone out
-	excusedAt    time.Time     // when the daemon last blamed its own link
-	fast         bool          // whether the player is playing faster than the play rate
-	finished     bool
-	storeErr     error
+	mu         sync.Mutex
+	reception  *schedule.Reception
+	urgent     span.Set[video.Packet]
+	unwanted   video.Packet // missing packets that have become urgent since all wants were last sent
+	parity     map[parity.Stripe]pendingParity
+	asksParity bool       // the current stream offers parity, and the receiver takes it
+	current    membership // the lease and stream that the receiver is following
+	counts     Counts
+	arrivals   lastSecond
+	silence    time.Duration // how long the stream has been silent; reset once a packet arrives
+	deafAt     time.Time     // when the daemon last showed that the silent stream had gone out
+	excusedAt  time.Time     // when the daemon last blamed its own link
+	fast       bool          // whether the player is playing faster than the play rate
+	finished   bool
+	storeErr   error
 }
 
 // New returns a receiver. It fetches nothing until Run is called.
@@ -158,15 +159,7 @@ func (r *Receiver) Run(ctx context.Context) error {
 // Wake makes the fetchers check again for packets that are due. Call it when Config.Floor has decreased, for example.
 func (r *Receiver) Wake() {
 	for _, f := range r.fetchers() {
-		notify(f.wake)
-	}
-}
-
-// notify signals c without blocking. If a signal is already pending, the two are coalesced.
-func notify(c chan<- struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
+		wait.Notify(f.wake)
 	}
 }
 
@@ -186,7 +179,7 @@ func (r *Receiver) FetchNow(wanted packets) {
 func (r *Receiver) expedite(wanted packets) {
 	if !r.urgent.Covers(wanted) {
 		r.urgent.Add(wanted)
-		notify(r.expediter.wake)
+		wait.Notify(r.expediter.wake)
 	}
 }
 
@@ -211,13 +204,6 @@ func (r *Receiver) arriving() player.Arriving {
 	return player.Arriving{Stream: r.reception.Stream(), OnDemand: r.reception.OnDemand()}
 }
 
-// stream returns the schedule of the current stream.
-func (r *Receiver) stream() schedule.Stream {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	return r.reception.Stream()
-}
-
 // seek replaces the packet deadlines after a seek. Everything is fetched as a patch until the subscription finds a
 // stream that fits the new position.
 func (r *Receiver) seek(need schedule.Stream) {
@@ -226,7 +212,7 @@ func (r *Receiver) seek(need schedule.Stream) {
 	r.reception.Seek(need)
 	r.reception.Follow(schedule.Stream{})
 	r.Wake()
-	notify(r.resubscribe)
+	wait.Notify(r.resubscribe)
 }
 
 // updateNeed replaces the packet deadlines, which the player's speed and pauses may have moved. fast means that the
@@ -243,7 +229,7 @@ func (r *Receiver) updateNeed(need schedule.Stream, fast bool) {
 	}
 	if isUnsuited || restHasChanged {
 		r.reception.Follow(schedule.Stream{})
-		notify(r.resubscribe)
+		wait.Notify(r.resubscribe)
 	}
 	r.fast = fast
 	if isSooner || restHasChanged {
@@ -256,10 +242,7 @@ func (r *Receiver) follow(from Upstream, current membership) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.current = current
-	r.mayAskParity = nil
-	if current.hasStream() && current.lease.Stream.Parity {
-		r.mayAskParity = from.MayAskParity
-	}
+	r.asksParity = from.TakesParity && current.hasStream() && current.lease.Stream.Parity
 	switch {
 	case !current.onDemand():
 		r.reception.Follow(current.stream)

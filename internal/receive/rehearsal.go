@@ -17,12 +17,16 @@ import (
 // Rehearse listens to a rehearsal, and returns what has arrived in time. It leaves as soon as givesWay says so, which
 // is told whether the packets are falling behind their rate.
 func Rehearse(
-	ctx context.Context, r wire.Rehearsal,
-	join func(wire.Stream, multicast.Handler) (leave func(), err error), givesWay func(isFallingBehind bool) bool,
+	ctx context.Context, r wire.Rehearsal, receiver *multicast.Receiver, path func() (multicast.Path, error),
+	givesWay func(isFallingBehind bool) bool,
 ) wire.Heard {
 	heard := wire.Heard{SSRC: r.Stream.SSRC}
 	var got rehearsalPackets
-	leave, err := join(r.Stream, got.add)
+	var leave func()
+	by, err := path()
+	if err == nil {
+		leave, err = receiver.Listen(r.Stream.By(by), r.Stream.SSRC, r.Stream.Key, got.add)
+	}
 	if err != nil {
 		heard.Problem = fmt.Sprint("no multicast reaches it, since it cannot join the group: ", err)
 		return heard

@@ -31,7 +31,7 @@ type repairing struct{ receiver *Receiver }
 
 func (j repairing) due(now time.Time) []packets {
 	j.logSilence(now)
-	j.receiver.reception.RepairByStripes(j.receiver.asksParity())
+	j.receiver.reception.RepairByStripes(j.receiver.asksParity)
 	return j.receiver.reception.Overdue(now)
 }
 
@@ -85,7 +85,7 @@ func (j repairing) suppressionDelay() time.Duration {
 	r := j.receiver
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.current.lease == nil || !r.asksParity() || !r.reception.Hears(time.Now()) {
+	if r.current.lease == nil || !r.asksParity || !r.reception.Hears(time.Now()) {
 		return 0
 	}
 	return step * time.Duration(min(bits.Len(uint(max(0, r.current.lease.Stream.Listeners)/first)), maxSteps))
@@ -103,10 +103,7 @@ func (j repairing) prepare(q *request, acceptsMulticast bool) (wire.Repair, []by
 	if r.current.lease == nil || r.isDeaf() || !acceptsMulticast {
 		return wire.Repair{}, ranges
 	}
-	if r.mayAskParity != nil && !r.asksParity() {
-		return wire.Repair{}, ranges // the link has no spare bandwidth for more multicast
-	}
-	return wire.Repair{Lease: r.current.lease.ID, Parity: paritySuffices && r.asksParity()}, ranges
+	return wire.Repair{Lease: r.current.lease.ID, Parity: paritySuffices && r.asksParity}, ranges
 }
 
 // recordAnswer draws a conclusion about a silent stream from the daemon's answer to a repair. A daemon whose stream is
@@ -130,9 +127,6 @@ func (r *Receiver) isDeaf() bool {
 	now := time.Now()
 	return !r.deafAt.IsZero() && r.reception.Unheard(now) > now.Sub(r.deafAt)
 }
-
-// asksParity reports whether repairs may be requested as parity right now. The caller must hold mu.
-func (r *Receiver) asksParity() bool { return r.mayAskParity != nil && r.mayAskParity() }
 
 // logSilence updates the receiver's silence, and logs when the stream falls silent and when it resumes. The caller must
 // hold the receiver's mu.

@@ -50,7 +50,7 @@ func (s *screen) advance(elapsed, has time.Duration, hasAll bool) (spent wire.Sp
 func (p *Playback) Look(elapsed time.Duration) (spent wire.Spent, doing wire.Doing, at time.Duration) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	curve, s := p.bestCurve(), &p.screen
+	curve, s := p.curve, &p.screen
 	// A player that reads, but is not waiting for a read, has more in hand than the estimate.
 	isFed := p.waiting == 0 && p.hasWaited
 	if p.video.Live {

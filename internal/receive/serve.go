@@ -149,7 +149,7 @@ func (p *Playback) recordRead(r *player.Request, to units.Bytes) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.player.Read(r, to, time.Now())
-	p.screen.read = to
+	p.screen.read = p.player.Reached()
 }
 
 // unblock handles a request that is waiting for the first byte of part. It asks the player model what to fetch
@@ -158,8 +158,8 @@ func (p *Playback) unblock(r *player.Request, part byterange.Range) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	// A skip may have used up the reserve that the deadlines count on. The picture then shows how little is in hand.
-	if s := p.screen; s.hasSkipped && s.hasBegun && p.bestCurve().TimeAt(part.From) < s.at+beginsWith {
-		p.player.Want(player.WantedAt(p.bestCurve(), s.at))
+	if s := p.screen; s.hasSkipped && s.hasBegun && (p.curve.TimeAt(part.From)-s.at).Abs() < beginsWith {
+		p.player.Want(player.WantedAt(p.curve, s.at))
 	}
 	needed := p.player.Needed(time.Now())
 	verdict := p.player.Blocked(r, part.From, p.receiver.arriving(), time.Now())
@@ -168,7 +168,7 @@ func (p *Playback) unblock(r *player.Request, part byterange.Range) {
 		p.markPlaying(true, p.player.Start())
 		p.receiver.seek(p.player.Need())
 		p.buffer.playFrom(p.player.Start())
-		p.screen.at, p.screen.hasBegun = p.bestCurve().TimeAt(part.From), false
+		p.screen.at, p.screen.hasBegun = p.curve.TimeAt(part.From), false
 	} else if verdict.Hastened {
 		p.followPlayer(0)
 	}

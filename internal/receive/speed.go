@@ -4,6 +4,8 @@ import (
 	"context"
 	"time"
 
+	"patchcast/internal/schedule/player"
+	"patchcast/internal/schedule/wait"
 	"patchcast/internal/video/units"
 )
 
@@ -16,7 +18,10 @@ const paceInterval, pauseInterval = 100 * time.Millisecond, time.Second
 func (p *Playback) SetSpeed(speed float64) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.screen.speed = speed // a measured speed would not do, since it mistakes a scene of a high rate for fast play
+	// The screen follows only a reported speed, since a measured one mistakes a scene of a high rate for fast play.
+	if p.screen.speed = 0; speed > 0 {
+		p.screen.speed = min(speed, player.MaxSpeed)
+	}
 	p.followSpeed(speed, p.player.SetSpeed(speed, time.Now()))
 }
 
@@ -24,7 +29,7 @@ func (p *Playback) SetSpeed(speed float64) {
 func (p *Playback) followSpeed(speed float64, gained time.Duration) {
 	p.followPlayer(gained)
 	if speed != 1 {
-		notify(p.paced)
+		wait.Notify(p.paced)
 	}
 }
 

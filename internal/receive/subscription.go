@@ -33,8 +33,8 @@ type Upstream struct {
 	Heard func(units.Bytes)
 	// Breaker, if set, keeps the receiver out of the groups while it is tripped.
 	Breaker *Breaker
-	// MayAskParity reports whether repairs may be requested as parity right now. Default: always false.
-	MayAskParity func() bool
+	// TakesParity lets repairs be requested as parity.
+	TakesParity bool
 	// IsRelay marks a proxy's subscription. A relay holds a lease only for the sake of a stream, whereas a viewer's
 	// lease also tells its proxy that it is watching. A relay declines a stream that builds less of a reserve than it
 	// needs: such a stream only costs a viewer its reserve, but it would leave a relay with nothing to send.

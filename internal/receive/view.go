@@ -133,6 +133,7 @@ func (r *viewReader) readVideo(buf []byte, at units.Bytes) (int, error) {
 	}
 	p.mu.Lock()
 	p.player.Active(time.Now())
+	p.screen.read = at
 	p.mu.Unlock()
 	if at < p.video.RoundDown(p.start) { // the file's header lies before the start offset, so no schedule covers it
 		end := p.video.RoundUp(at + units.Bytes(len(buf)))

@@ -43,7 +43,7 @@ func receive(t *rapid.T, r *Reception, now time.Time, sent Stream, lost func(vid
 		return n
 	}
 	var patched, streamed video.Packet
-	for next := sent.Next(now); !r.Complete(); now = now.Add(step) {
+	for next := sent.Next(now); !r.Has(r.Need().Packets); now = now.Add(step) {
 		for ; next < sent.Next(now); next++ {
 			if !lost(next, now) {
 				streamed += store(r.Heard(now, span.Of(next, next+1)))
@@ -115,7 +115,7 @@ func checkSchedule(t *rapid.T, lossy bool) {
 			locals[k] = &local
 		}
 
-		r := NewReception(m, Playing(m, now))
+		r := NewReception(m, PlayingFrom(m, 0, now))
 		r.Follow(cycle.Margins.Joining(*locals[k], now))
 		came, repaired := receive(t, r, now, *locals[k], drawLoss())
 		if repaired > 0 && !lossy {

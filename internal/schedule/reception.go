@@ -138,9 +138,6 @@ func (r *Reception) Reach(from video.Packet) video.Packet { return r.have.Reach(
 // Has reports whether all of s is stored.
 func (r *Reception) Has(s span.Span[video.Packet]) bool { return r.have.Covers(s) }
 
-// Complete reports whether everything needed is stored.
-func (r *Reception) Complete() bool { return r.Has(r.need.Packets) }
-
 // Patch returns the packets that are needed by now and that no stream will deliver. The range grows a block at a time
 // at the play rate, so a receiver uses two channels of bandwidth: one for the patch and one for the stream.
 func (r *Reception) Patch(now time.Time) span.Span[video.Packet] {

@@ -38,9 +38,9 @@ func TestThePapersCycle(t *testing.T) {
 }
 
 func following() *Reception {
-	r := NewReception(tenASecond, Playing(tenASecond, epoch))
+	r := NewReception(tenASecond, PlayingFrom(tenASecond, 0, epoch))
 	r.Add(span.Of[video.Packet](0, 10))
-	r.Follow(Playing(tenASecond, epoch).From(10))
+	r.Follow(PlayingFrom(tenASecond, 0, epoch).From(10))
 	return r
 }
 

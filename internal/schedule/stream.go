@@ -24,10 +24,6 @@ type Stream struct {
 	Fast    Fast
 }
 
-// Playing returns when a viewer who starts at the given time needs each packet: the head at once, the rest at the
-// video's rate. The packets of the head are due in the past.
-func Playing(m video.Manifest, start time.Time) Stream { return PlayingFrom(m, 0, start) }
-
 // PlayingFrom is like Playing, for a viewer who starts at offset from, which must be a block boundary.
 func PlayingFrom(m video.Manifest, from units.Bytes, start time.Time) Stream {
 	return Stream{

@@ -6,6 +6,7 @@ import (
 
 	"patchcast/internal/schedule"
 	"patchcast/internal/schedule/merge"
+	"patchcast/internal/schedule/wait"
 	"patchcast/internal/video"
 	"patchcast/internal/video/span"
 	"patchcast/internal/wire"
@@ -140,7 +141,7 @@ func (m *member) want(wants wire.Wants) (answer wire.Unicast) {
 	m.Newest = now - wants.Newest.Duration()
 	m.Floor = wants.Floor
 	if joinedNewBand := m.setBands(wants, now); joinedNewBand || !m.hasWanted {
-		notify(mg.joined)
+		wait.Notify(mg.joined)
 	}
 	if !m.hasWanted {
 		m.hasWanted, mg.newest = true, time.Now()
@@ -156,7 +157,7 @@ func (m *member) want(wants wire.Wants) (answer wire.Unicast) {
 		requested, answer.Blocks = m.withoutUnicast(requested, since)
 	}
 	answer.Blocks = append(answer.Blocks, mg.scheduler.Add(&m.Member, now, since, requested...)...)
-	notify(mg.wake)
+	wait.Notify(mg.wake)
 	return answer
 }
 

@@ -8,6 +8,7 @@ import (
 
 	"patchcast/internal/schedule"
 	"patchcast/internal/schedule/merge"
+	"patchcast/internal/schedule/wait"
 	"patchcast/internal/video"
 	"patchcast/internal/video/span"
 	"patchcast/internal/video/units"
@@ -55,13 +56,6 @@ type Upcoming struct {
 }
 
 func (mg *Merger) now() merge.Time { return time.Since(mg.began) }
-
-func notify(c chan<- struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
-}
 
 func (mg *Merger) run(ctx context.Context) {
 	timer := time.NewTimer(0)
@@ -132,7 +126,7 @@ func (mg *Merger) Offer(b video.Block) {
 	if mg.scheduler.Offer(b, mg.now()) {
 		mg.send(b, 0)
 	} else {
-		notify(mg.wake)
+		wait.Notify(mg.wake)
 	}
 }
 

@@ -13,6 +13,7 @@ import (
 	"strings"
 
 	"patchcast/internal/daemon"
+	"patchcast/internal/video/units"
 )
 
 var (
@@ -75,13 +76,7 @@ func ParseFrameAncestors(list string) (sites []string, err error) {
 	return sites, nil
 }
 
-func clock(seconds float64) string {
-	s := int(math.Round(seconds))
-	if s < 3600 {
-		return fmt.Sprintf("%d:%02d", s/60, s%60)
-	}
-	return fmt.Sprintf("%d:%02d:%02d", s/3600, s/60%60, s%60)
-}
+func clock(seconds float64) string { return units.Clock(units.Seconds(math.Round(seconds))) }
 
 // frame is the template data that the library page and the video page share.
 type frame struct {

@@ -95,7 +95,7 @@ type SiteAudience struct {
 // Audiences is the part of a Report that tells who has watched.
 type Audiences struct {
 	Run string `json:"run"` // changes when the proxy restarts
-	// ByID has the videos that are being watched or whose sums have changed. With HeldAll, it has all.
+	// ByID has the videos that are being watched or whose sums have changed. With all prefixes, it has all.
 	ByID map[string]SiteAudience `json:"videos"`
 }
 

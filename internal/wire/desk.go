@@ -20,7 +20,7 @@ type Desk struct {
 // DeskAnnouncement is what a desk sends every DeskInterval.
 type DeskAnnouncement struct {
 	Desk
-	// Waits lets the proxy hold back its answer for DeskInterval, or until a rehearsal begins.
+	// Waits lets the proxy hold back its answer until the next announcement is due, or a rehearsal begins.
 	Waits bool   `json:"waits,omitempty"`
 	Heard *Heard `json:"rehearsal,omitempty"`
 }

@@ -8,8 +8,9 @@ import (
 	"patchcast/internal/video/units"
 )
 
-// A rehearsal is one test multicast to all sites, and one at each site to its desks. It has RehearsalSmall small packets, which any link can carry, and
-// then full ones at the event's rate. Comparing the two tells a thin link from one that loses packets at any rate.
+// A rehearsal is one test multicast to all sites, and one at each site to its desks. It has RehearsalSmall small
+// packets, which any link can carry, and then full ones at the event's rate. Comparing the two tells a thin link from
+// one that loses packets at any rate.
 const (
 	RehearsalSmall = 400
 	// RehearsalLead is the time that the sites have to hear of a rehearsal, and to join its group.

@@ -11,7 +11,10 @@ import (
 
 // A proxy reports to the origin every ReportInterval. An origin with many sites asks for a longer interval, as RTCP
 // does (RFC 3550, 6.2), but never for more than MaxReportInterval.
-const ReportInterval, MaxReportInterval = time.Second, 2 * time.Second
+const (
+	ReportInterval    = time.Second
+	MaxReportInterval = 2 * time.Second
+)
 
 // Prefixes maps each version to the length of its prefix. A version that is not in the map has no prefix.
 type Prefixes map[video.Version]units.Bytes
@@ -78,14 +81,14 @@ type Directions struct {
 	Catalog string            `json:"catalog"`            // the tag of the origin's current catalog
 	Channel *Channel          `json:"channel,omitempty"`  // a group that the proxy must stay joined to
 	Plan    *Plan             `json:"plan,omitempty"`     // nil if the proxy already has the current plan
-	ListAll bool              `json:"list_all,omitempty"` // asks for HeldAll in the next report
+	ListAll bool              `json:"list_all,omitempty"` // asks for a list of all prefixes in the next report
 	Events  []video.Manifest  `json:"events,omitempty"`   // the live events, which the catalog omits
 	// Fixed means that the operator has fixed the schedule, with --threshold or, under merge, with --prefix.
 	Fixed     bool       `json:"fixed,omitempty"`
 	Rehearsal *Rehearsal `json:"rehearsal,omitempty"` // sent once
 	// Orders is a tag that changes whenever the origin's Orders do. It is empty while there are none.
 	Orders string  `json:"orders,omitempty"`
-	Next   Seconds `json:"next_seconds,omitempty"` // when to report again, if that is later than ReportInterval
+	Next   Seconds `json:"next_seconds,omitempty"` // when to report again, if that is later than in a second
 }
 
 // Plan is one proxy's part of a plan.

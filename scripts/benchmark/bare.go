@@ -66,7 +66,8 @@ func bareRelay(streams, packets int, holds bool) {
 	if holds {
 		lead = int(schedule.RealMargins().Lead / rate.Time(units.Bytes(packets*payload)))
 	}
-	events, counts, held := make([]unix.EpollEvent, streams), make([]int, streams), make([]byte, (1+2*lead*streams)*size)
+	events, counts := make([]unix.EpollEvent, streams), make([]int, streams)
+	held := make([]byte, (1+2*lead*streams)*size)
 	burst := func(stream, n int) []byte { return held[(2*lead*stream+n%max(1, 2*lead))*size:][:size] }
 	for {
 		n, _ := unix.EpollWait(poller, events, -1) // fails only when a signal interrupts it

@@ -62,8 +62,9 @@ def show(measured: list[Measured]) -> None:
         print(f"{'scheme':9} {'cache':>6} {'seed':>4} {'intact':>9} {'stalls':>6} {'origin MB':>10} {'predicted':>10} {'off by':>7} {'idle MB':>8} "
               f"{'cost':>7} {'modelled':>8}")
     r = measured[-1].run
+    off_by = f"{r.measured_bytes / r.predicted_bytes - 1:+z.1%}" if r.predicted_bytes else "-"
     print(f"{r.scheme:9} {r.cache_percent:5g}% {r.seed:4} {f'{r.intact}/{r.viewers}':>9} {r.stalls:6} {r.measured_bytes / 1e6:10.1f} "
-          f"{r.predicted_bytes / 1e6:10.1f} {r.measured_bytes / r.predicted_bytes - 1:+z7.1%} {r.idle_site_bytes / 1e6:8.1f} {r.cost:7.1f} "
+          f"{r.predicted_bytes / 1e6:10.1f} {off_by:>7} {r.idle_site_bytes / 1e6:8.1f} {r.cost:7.1f} "
           f"{r.modelled_cost:8.1f}", flush=True)
 
 

@@ -148,6 +148,14 @@ func TestTheToolsReadTheClientsConfiguration(t *testing.T) {
 		}
 	}
 
+	// The proxy's token is not for an origin, and its name in the file does not contradict --origin.
+	guarded := h.origin(t.TempDir(), "--open=false", "--token-file", token)
+	for _, tool := range []string{"report", "link"} {
+		p := h.command("patchcast", tool, "v", "--origin", guarded.url())
+		p.cmd.Env = append(p.cmd.Env, "XDG_CONFIG_HOME="+home)
+		p.fails("wants a token")
+	}
+
 	check(t, os.WriteFile(filepath.Join(home, "patchcast", "client.toml"), []byte("proxy = "), 0o644))
 	unnamed, named := h.command("patchcast", "status"), h.command("patchcast", "status", proxy.url(), "--token-file", token)
 	unnamed.cmd.Env = append(unnamed.cmd.Env, "XDG_CONFIG_HOME="+home)

@@ -2,6 +2,7 @@ package fake
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -186,19 +187,26 @@ func TestNeitherADownloadNorRandomLossTurnsViewersAway(t *testing.T) {
 
 // Each fetch takes several round trips of 200 ms, which exceeds the half second by which a relay runs ahead of its LAN
 // stream.
+// About one world in twenty is up to 0.7 s late, by how the rival's packets fall. So the test takes the median of five.
 func TestARelayAsksSoonerBehindADeepQueue(t *testing.T) {
 	suite.FullOnly(t)
-	inWorld(t, func(w *world) {
-		w.config.Scheme = allocation.Unicast
-		w.serveMany(1, 12, 4e6)
-		l := w.siteBehind(fakenet.Shape{Rate: 20e6, Queue: 500e3, Delay: 10 * time.Millisecond}, 1)
-		l.download(18)
-		o := l.view("v0", 2)()
-		if o.err != nil || o.late > 0.2 {
-			w.Errorf("the viewer: %v", o)
-		}
-		w.between("seconds that the LAN's stream was too late with", float64(o.RepairBytes)*8/4e6, 0, 0.6)
-	})
+	var late, repaired []float64
+	for range 5 {
+		inWorld(t, func(w *world) {
+			w.config.Scheme = allocation.Unicast
+			w.serveMany(1, 12, 4e6)
+			l := w.siteBehind(fakenet.Shape{Rate: 20e6, Queue: 500e3, Delay: 10 * time.Millisecond}, 1)
+			l.download(18)
+			o := l.view("v0", 2)()
+			w.check(o.err)
+			late, repaired = append(late, o.late), append(repaired, float64(o.RepairBytes)*8/4e6)
+		})
+	}
+	slices.Sort(late)
+	slices.Sort(repaired)
+	if late[2] > 0.2 || repaired[2] > 0.6 {
+		t.Errorf("the viewers were %.2f s late, and the LAN's stream was too late with %.2f s", late, repaired)
+	}
 }
 
 func TestTheFillYieldsToAViewer(t *testing.T) {

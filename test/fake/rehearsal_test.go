@@ -107,18 +107,14 @@ func (s *site) desk(wrap func(multicast.Network) multicast.Network) {
 	api, err := upstream.New(upstream.Config{URL: s.url, Dial: host.Dial, Timeout: 2 * wire.DeskInterval})
 	s.check(err)
 	receiver := multicast.NewReceiver(multicast.ReceiverConfig{Network: wrap(host)})
-	join := func(stream wire.Stream, handle multicast.Handler) (func(), error) {
-		path, err := api.Path(host, "")
-		s.check(err)
-		return receiver.Listen(stream.By(path), stream.SSRC, stream.Key, handle)
-	}
+	path := func() (multicast.Path, error) { return api.Path(host, "") }
 	var running sync.WaitGroup
 	s.Cleanup(running.Wait)
 	running.Go(func() {
 		defer api.Close()
 		a := wire.DeskAnnouncement{Desk: wire.Desk{Port: 1, Secret: "secret"}, Waits: true}
 		if answer, _ := api.AnnounceDesk(s.Context(), a); answer.Rehearsal != nil {
-			a.Heard = new(receive.Rehearse(s.Context(), *answer.Rehearsal, join, func(bool) bool { return false }))
+			a.Heard = new(receive.Rehearse(s.Context(), *answer.Rehearsal, receiver, path, func(bool) bool { return false }))
 			_, _ = api.AnnounceDesk(s.Context(), a) // it is held until the test ends
 		}
 	})

@@ -3,6 +3,7 @@ package cli
 import (
 	"cmp"
 	"os"
+	"slices"
 	"strings"
 
 	"github.com/alecthomas/kong"
@@ -22,6 +23,11 @@ func (s *settings) clientSettings(line *kong.Context) (*settings, error) {
 			named = line.Value(step).String()
 		}
 	}
+	// link calls an origin only if it is given one. Every other command with that flag always does.
+	isForOrigin := func(flag *kong.Flag) bool { return flag.Name == "origin" && flag.HasDefault }
+	if IsTyped(line, "origin") || slices.ContainsFunc(line.Flags(), isForOrigin) {
+		return nil, nil
+	}
 	client := &settings{command: "client"}
 	err := client.read(nil)
 	// An unreadable file matches no daemon, so its error is returned only if no daemon was named.
@@ -30,6 +36,12 @@ func (s *settings) clientSettings(line *kong.Context) (*settings, error) {
 		return nil, nil
 	}
 	return client, err
+}
+
+// IsTyped reports whether a flag is on the command line itself, and not only in the environment or a file.
+func IsTyped(line *kong.Context, name string) bool {
+	isIt := func(step *kong.Path) bool { return step.Flag != nil && step.Flag.Name == name && !step.Resolved }
+	return slices.ContainsFunc(line.Path, isIt)
 }
 
 func normalizeURL(url string) string {

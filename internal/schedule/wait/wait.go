@@ -1,4 +1,5 @@
-// Package wait provides a cancellable sleep and an exponential backoff, for code that runs in real time.
+// Package wait provides a cancellable sleep, a wake-up signal and an exponential backoff, for code that runs in real
+// time.
 package wait
 
 import (
@@ -14,6 +15,14 @@ func For(ctx context.Context, d time.Duration) bool {
 	case <-time.After(d):
 	}
 	return ctx.Err() == nil
+}
+
+// Notify signals c without blocking. If c has a buffer and a signal is already pending, the two are coalesced.
+func Notify(c chan<- struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
+	}
 }
 
 // Backoff is an exponential backoff. It is not safe for concurrent use.

@@ -1,7 +1,7 @@
 package ts
 
-// strides are the packet sizes in use: plain, with a time code before the packet, and with parity after it.
-var strides = [...]int{PacketSize, 192, 204}
+// Strides are the packet sizes in use: plain, with a time code before the packet, and with parity after it.
+var Strides = [...]int{PacketSize, 192, 204}
 
 // Framer splits bytes into packets, and skips any that belong to none.
 type Framer struct {
@@ -29,7 +29,7 @@ func (f *Framer) Split(data []byte, isLast bool, add func(Packet)) {
 
 // scan calls add for each packet in data, and returns the bytes that it cannot judge yet.
 func (f *Framer) scan(data []byte, isLast bool, add func(Packet)) []byte {
-	for len(data) > strides[len(strides)-1] || isLast && len(data) >= PacketSize {
+	for len(data) > Strides[len(Strides)-1] || isLast && len(data) >= PacketSize {
 		if !f.isPacket(data) {
 			data = data[1:]
 			continue
@@ -48,7 +48,7 @@ func (f *Framer) isPacket(data []byte) bool {
 	if f.stride > 0 && isFollowed(f.stride) {
 		return true
 	}
-	for _, stride := range strides {
+	for _, stride := range Strides {
 		if isFollowed(stride) {
 			f.stride = stride
 			return true

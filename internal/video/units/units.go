@@ -83,3 +83,12 @@ func parse(s string, spellings ...string) (int64, bool) {
 	}
 	return 0, false
 }
+
+// Clock formats a play time as a player does, such as 1:02:03 or 2:03.
+func Clock(d time.Duration) string {
+	s := int(d.Seconds())
+	if s < 3600 {
+		return fmt.Sprintf("%d:%02d", s/60, s%60)
+	}
+	return fmt.Sprintf("%d:%02d:%02d", s/3600, s/60%60, s%60)
+}

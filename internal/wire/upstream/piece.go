@@ -6,6 +6,7 @@ import (
 	"sync"
 	"time"
 
+	"patchcast/internal/schedule/wait"
 	"patchcast/internal/video/units"
 	"patchcast/internal/wire/byterange"
 )
@@ -111,10 +112,7 @@ func (p *piece) update(change func()) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	change()
-	select {
-	case p.changed <- struct{}{}:
-	default:
-	}
+	wait.Notify(p.changed)
 }
 
 // take returns the data that has arrived since the last call, whether the piece has ended, and if so its error.

@@ -119,9 +119,8 @@ func (d *Daemon) Picture(ctx context.Context, m video.Manifest) (image []byte, e
 }
 
 // Link asks a proxy for a signed URL, which plays one video without a token.
-func (d *Daemon) Link(ctx context.Context, request wire.LinkRequest) (link wire.Link, err error) {
-	err = d.call(ctx, http.MethodPost, "/v1/links", request, &link)
-	return link, err
+func (d *Daemon) Link(ctx context.Context, request wire.LinkRequest) (wire.Link, error) {
+	return ask[wire.Link](ctx, d, http.MethodPost, "/v1/links", request)
 }
 
 // Subtitles returns a video's subtitle tracks.
@@ -135,9 +134,8 @@ func (d *Daemon) Subtitles(ctx context.Context, m video.Manifest) (tracks []subt
 
 // Want tells the daemon which blocks the holder of a lease needs from its on-demand stream. It returns the blocks that
 // the holder must fetch over HTTP instead. The wants replace any earlier ones, unless wants.More is set.
-func (d *Daemon) Want(ctx context.Context, id wire.LeaseID, wants wire.Wants) (answer wire.Unicast, err error) {
-	err = d.call(ctx, http.MethodPut, "/v1/leases/"+url.PathEscape(string(id))+"/wants", wants, &answer)
-	return answer, err
+func (d *Daemon) Want(ctx context.Context, id wire.LeaseID, wants wire.Wants) (wire.Unicast, error) {
+	return ask[wire.Unicast](ctx, d, http.MethodPut, "/v1/leases/"+url.PathEscape(string(id))+"/wants", wants)
 }
 
 // Recheck tells a proxy that a block failed its hash, and returns once the proxy has checked its own copy.
@@ -146,60 +144,57 @@ func (d *Daemon) Recheck(ctx context.Context, m video.Manifest, b video.Block) e
 }
 
 // Report sends a proxy's report to the origin, and returns the origin's directions.
-func (d *Daemon) Report(ctx context.Context, report wire.Report) (directions wire.Directions, err error) {
-	err = d.call(ctx, http.MethodPost, "/v1/reports", report, &directions)
-	return directions, err
+func (d *Daemon) Report(ctx context.Context, report wire.Report) (wire.Directions, error) {
+	return ask[wire.Directions](ctx, d, http.MethodPost, "/v1/reports", report)
 }
 
 // AnnounceDesk tells a proxy that client web runs on this host.
-func (d *Daemon) AnnounceDesk(ctx context.Context, a wire.DeskAnnouncement) (answer wire.DeskAnswer, err error) {
-	err = d.call(ctx, http.MethodPost, "/v1/desks", a, &answer)
-	return answer, err
+func (d *Daemon) AnnounceDesk(ctx context.Context, a wire.DeskAnnouncement) (wire.DeskAnswer, error) {
+	return ask[wire.DeskAnswer](ctx, d, http.MethodPost, "/v1/desks", a)
 }
 
 // Attend tells a proxy what a player has shown.
-func (d *Daemon) Attend(ctx context.Context, p wire.Presence) (answer wire.PresenceAnswer, err error) {
-	err = d.call(ctx, http.MethodPost, "/v1/presences", p, &answer)
-	return answer, err
+func (d *Daemon) Attend(ctx context.Context, p wire.Presence) (wire.PresenceAnswer, error) {
+	return ask[wire.PresenceAnswer](ctx, d, http.MethodPost, "/v1/presences", p)
 }
 
 // Audience returns an origin's report on a video's viewers.
-func (d *Daemon) Audience(ctx context.Context, id string) (report wire.AudienceReport, err error) {
-	err = d.call(ctx, http.MethodGet, "/v1/audience?id="+url.QueryEscape(id), nil, &report)
-	return report, err
+func (d *Daemon) Audience(ctx context.Context, id string) (wire.AudienceReport, error) {
+	return ask[wire.AudienceReport](ctx, d, http.MethodGet, "/v1/audience?id="+url.QueryEscape(id), nil)
 }
 
 // Rehearse has an origin test its sites, and waits for the result.
-func (d *Daemon) Rehearse(ctx context.Context, request wire.RehearsalRequest) (result wire.Rehearsed, err error) {
-	err = d.call(ctx, http.MethodPost, "/v1/rehearsals", request, &result)
-	return result, err
+func (d *Daemon) Rehearse(ctx context.Context, request wire.RehearsalRequest) (wire.Rehearsed, error) {
+	return ask[wire.Rehearsed](ctx, d, http.MethodPost, "/v1/rehearsals", request)
 }
 
 // Command gives an origin one of the operator's commands.
-func (d *Daemon) Command(ctx context.Context, command wire.Command) (status wire.OrderStatus, err error) {
-	err = d.call(ctx, http.MethodPost, "/v1/commands", command, &status)
-	return status, err
+func (d *Daemon) Command(ctx context.Context, command wire.Command) (wire.OrderStatus, error) {
+	return ask[wire.OrderStatus](ctx, d, http.MethodPost, "/v1/commands", command)
 }
 
 // ExchangeOrders brings orders to an origin, and returns all that the origin knows.
-func (d *Daemon) ExchangeOrders(ctx context.Context, own wire.Orders) (theirs wire.Orders, err error) {
-	err = d.call(ctx, http.MethodPost, "/v1/orders", own, &theirs)
-	return theirs, err
+func (d *Daemon) ExchangeOrders(ctx context.Context, own wire.Orders) (wire.Orders, error) {
+	return ask[wire.Orders](ctx, d, http.MethodPost, "/v1/orders", own)
 }
 
 // Probe asks the daemon to send a test multicast to this host.
-func (d *Daemon) Probe(ctx context.Context) (probe wire.Probe, err error) {
-	err = d.call(ctx, http.MethodPost, "/v1/probes?"+wire.ProbeLeadQuery, nil, &probe)
-	return probe, err
+func (d *Daemon) Probe(ctx context.Context) (wire.Probe, error) {
+	return ask[wire.Probe](ctx, d, http.MethodPost, "/v1/probes?"+wire.ProbeLeadQuery, nil)
 }
 
 // Status returns the status of an origin or of a proxy.
-func Status[S wire.OriginStatus | wire.ProxyStatus](ctx context.Context, d *Daemon) (status S, err error) {
-	err = d.call(ctx, http.MethodGet, "/v1/status", nil, &status)
-	return status, err
+func Status[S wire.OriginStatus | wire.ProxyStatus](ctx context.Context, d *Daemon) (S, error) {
+	return ask[S](ctx, d, http.MethodGet, "/v1/status", nil)
 }
 
 // Ping makes a minimal request, in order to measure the round-trip time.
 func (d *Daemon) Ping(ctx context.Context) error {
 	return d.call(ctx, http.MethodGet, "/healthz", nil, nil)
+}
+
+// ask is call for a route whose answer needs no checking.
+func ask[Answer any](ctx context.Context, d *Daemon, method, path string, in any) (answer Answer, err error) {
+	err = d.call(ctx, method, path, in, &answer)
+	return answer, err
 }

@@ -9,8 +9,8 @@ import (
 const UrgentWithin = 3 * time.Second
 
 // Urgency orders the pieces in a Fetcher's queue. The piece that is played first goes first, so a brief shortage drains
-// all viewers' buffers evenly. Among urgent pieces the highest priority goes first, so in a lasting shortage the viewers
-// who fit play on, and the others wait.
+// all viewers' buffers evenly. Among urgent pieces the highest priority goes first, so in a lasting shortage the
+// viewers who fit play on, and the others wait.
 type Urgency struct {
 	Yields   bool      // the piece goes after all that do not, as when its viewer already has to wait
 	Due      time.Time // when the piece is played

@@ -31,6 +31,8 @@ func Open(path string, log *slog.Logger) (*Book, error) {
 	file, err := disk.ReadJSON[saved](path)
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
+	case disk.IsUnreadable(err):
+		return nil, err
 	case err != nil || file.Kind != format.Kind:
 		log.Warn("the kept audiences are damaged, so reports begin anew", "error", err, "moved_to", path+".damaged")
 		return b, os.Rename(path, path+".damaged")

@@ -14,7 +14,6 @@ import (
 	"runtime"
 	"strings"
 	"syscall"
-	"time"
 
 	"patchcast/internal/disk"
 	"patchcast/internal/video"
@@ -208,42 +207,6 @@ func (x *index) rename(old *entry, file fileState) *entry {
 	e.ChangeTime = file.changed
 	x.saveEntry(&e)
 	return &e
-}
-
-// start returns the byte offset from which a player can start m at the play time at. If the index has no starts for m,
-// the offset is proportional to the time.
-func (x *index) start(m video.Manifest, at time.Duration) (units.Bytes, error) {
-	list, err := x.store.read(x.startsPath(m.Version))
-	if errors.Is(err, fs.ErrNotExist) || err == nil && len(list) < 8 {
-		return m.InProportion(at), nil
-	} else if err != nil {
-		return 0, err
-	}
-	return units.Bytes(binary.BigEndian.Uint64(list[8*min(int(at/time.Second), len(list)/8-1):])), nil
-}
-
-// curve returns the curve of m's bytes against play time.
-func (x *index) curve(m video.Manifest) (video.Curve, error) {
-	list, err := x.store.read(x.startsPath(m.Version))
-	if err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return video.Curve{}, err
-	}
-	starts := make([]units.Bytes, len(list)/8)
-	for i := range starts {
-		starts[i] = units.Bytes(binary.BigEndian.Uint64(list[8*i:]))
-	}
-	return video.CurveOf(m, starts), nil
-}
-
-func (x *index) segments(m video.Manifest) (segments video.Segments, err error) {
-	text, err := x.store.read(x.segmentsPath(m.Version))
-	if err == nil {
-		err = json.Unmarshal(text, &segments)
-	}
-	if err == nil {
-		err = segments.Validate(m)
-	}
-	return segments, err
 }
 
 // keepOnly deletes from the index everything that does not belong to one of entries.

@@ -166,23 +166,6 @@ func (l *Library) requestRecheck(d recheck) {
 	}
 }
 
-// Start implements daemon.Videos.
-func (l *Library) Start(_ context.Context, m video.Manifest, at time.Duration) (units.Bytes, error) {
-	return l.index.start(m, at)
-}
-
-// Curve returns the curve of a video's bytes against play time.
-func (l *Library) Curve(m video.Manifest) (video.Curve, error) { return l.index.curve(m) }
-
-// Segments implements daemon.Videos.
-func (l *Library) Segments(_ context.Context, m video.Manifest) (video.Segments, error) {
-	segments, err := l.index.segments(m)
-	if err != nil {
-		return segments, l.reindex(m)
-	}
-	return segments, nil
-}
-
 // Problems returns the skipped, defective and absent files, and any error in writing the state folder.
 func (l *Library) Problems() wire.Library { return l.snapshot.Load().problems }
 

@@ -2,6 +2,7 @@ package library
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net/http"
 	"path"
@@ -86,7 +87,9 @@ func (l *Library) Picture(ctx context.Context, m video.Manifest) ([]byte, error)
 		}
 		file.Close()
 		frame, err := media.TakeFrame(ctx, file.Name(), units.Seconds(m.Seconds))
-		if err != nil && ctx.Err() == nil {
+		if errors.Is(err, context.DeadlineExceeded) { // the host may only be busy, so this answer is not cached
+			return nil, wire.Errorf(http.StatusServiceUnavailable, "taking a picture of the video has taken too long")
+		} else if err != nil && ctx.Err() == nil {
 			l.log.Info("a video has no picture on the library's page", "video", m.ID, "cause", err)
 		}
 		return frame, ctx.Err()

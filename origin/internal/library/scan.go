@@ -13,6 +13,7 @@ import (
 	"sync"
 	"time"
 
+	"patchcast/internal/schedule/wait"
 	"patchcast/origin/internal/media"
 )
 
@@ -118,19 +119,16 @@ func (s *scanner) start(ctx context.Context) error {
 	}
 	s.loadIndex()
 	s.poll()
-	var wait time.Duration
+	var unsettled time.Duration
 	for _, f := range s.waiting {
 		if age := time.Since(time.Unix(0, f.seen.Modified)); age.Abs() < settleTime && f.isNewOrModified() {
-			wait = max(wait, min(settleTime, settleTime-age))
+			unsettled = max(unsettled, min(settleTime, settleTime-age))
 			s.tree.markDirty(f.seen.Path)
 		}
 		f.since = time.Time{}
 	}
-	if wait > 0 {
-		select {
-		case <-ctx.Done():
-		case <-time.After(wait):
-		}
+	if unsettled > 0 {
+		wait.For(ctx, unsettled)
 		s.poll()
 	}
 	s.rebuildQueue()

@@ -6,6 +6,7 @@ import (
 	"io"
 	"iter"
 	"maps"
+	"net/http"
 	"os"
 	"path"
 	"slices"
@@ -13,9 +14,11 @@ import (
 
 	"golang.org/x/text/unicode/norm"
 
+	"patchcast/internal/disk"
 	"patchcast/internal/video"
 	"patchcast/internal/video/subtitle"
 	"patchcast/internal/video/units"
+	"patchcast/internal/wire"
 )
 
 // Limits on the subtitles of one video: the number of files, the bytes in each file, and the bytes in all files.
@@ -102,6 +105,9 @@ func (l *Library) Subtitles(_ context.Context, m video.Manifest) ([]subtitle.Tra
 	total := 0
 	for _, s := range l.snapshot.Load().subtitles[m.ID] {
 		data, err := readAtMost(l.path(s.file.Path), maxSubtitleFile)
+		if disk.MayPass(err) { // the answer is cached, so it must not lack the file for good
+			return nil, wire.Errorf(http.StatusServiceUnavailable, "the origin cannot read the subtitles just now")
+		}
 		total += len(data)
 		if err == nil && total > maxSubtitleText {
 			err = fmt.Errorf("a video's subtitles may have %v in all", units.Bytes(maxSubtitleText))

@@ -11,9 +11,11 @@ import (
 	"sync"
 	"time"
 
+	"patchcast/internal/schedule/wait"
 	"patchcast/internal/video"
 	"patchcast/internal/video/span"
 	"patchcast/internal/video/splice"
+	"patchcast/internal/video/ts"
 	"patchcast/internal/video/units"
 	"patchcast/internal/wire"
 	"patchcast/origin/internal/media"
@@ -21,7 +23,7 @@ import (
 
 // tsPacket is the size of an MPEG-TS packet. A publisher's body is recorded in whole packets, so that the file stays
 // aligned if the publisher reconnects.
-const tsPacket = 188
+const tsPacket = ts.PacketSize
 
 // Event is a live event: a recording that grows. It is safe for concurrent use.
 type Event struct {
@@ -211,10 +213,7 @@ func (e *Event) checkLimits(size units.Bytes, length time.Duration) error {
 }
 
 func (e *Event) wake() {
-	select {
-	case e.grown <- struct{}{}:
-	default:
-	}
+	wait.Notify(e.grown)
 }
 
 // end ends the event at its current size, if isDue reports true. isDue is called with mu held.

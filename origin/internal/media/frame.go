@@ -1,6 +1,7 @@
 package media
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -30,5 +31,5 @@ func TakeFrame(ctx context.Context, path string, length time.Duration) ([]byte, 
 			return frame, nil
 		}
 	}
-	return nil, errors.New("ffmpeg finds no frame in it")
+	return nil, cmp.Or(ctx.Err(), errors.New("ffmpeg finds no frame in it"))
 }

@@ -20,10 +20,6 @@ const (
 	nearSearch, farSearch = 64 << 10, 64 << 20
 )
 
-// tsStrides are the packet sizes in use: plain, with a Blu-ray timestamp before the packet, and with Reed-Solomon
-// parity after it.
-var tsStrides = [...]int{tsPacket, 192, 204}
-
 // tsReader splits a transport stream into packets. The stream may begin or end in mid-packet, or contain corrupt data.
 type tsReader struct {
 	r      *bufio.Reader
@@ -43,7 +39,7 @@ func newTSReader(r io.Reader, search units.Bytes) *tsReader {
 // the next call.
 func (t *tsReader) next() ([]byte, units.Bytes, error) {
 	for {
-		buf, err := t.r.Peek(tsRun * tsStrides[len(tsStrides)-1])
+		buf, err := t.r.Peek(tsRun * ts.Strides[len(ts.Strides)-1])
 		if err != nil && !errors.Is(err, io.EOF) {
 			return nil, 0, err
 		}
@@ -72,7 +68,7 @@ func (t *tsReader) next() ([]byte, units.Bytes, error) {
 
 // strideAt returns the size of the packets at the start of buf, or zero if buf does not start with packets.
 func strideAt(buf []byte) int {
-	for _, stride := range tsStrides {
+	for _, stride := range ts.Strides {
 		run := 0
 		for run < tsRun && run*stride < len(buf) && buf[run*stride] == tsSync {
 			run++

@@ -115,8 +115,8 @@ func (l *Link) claimFor(v video.Version, offset units.Bytes, now time.Time) (fir
 // lag says how the fetches for viewers are keeping up.
 type lag struct {
 	behind map[video.Version]bool // the videos that have a fetch which is taking long
-	// starving is the highest priority of a player that will soon run out because such a fetch is slower than it plays. It
-	// is math.MaxInt if there is none.
+	// starving is the highest priority of a player that will soon run out because such a fetch is slower than it plays.
+	// It is math.MaxInt if there is none.
 	starving int
 }
 

@@ -10,7 +10,6 @@ import (
 	"patchcast/internal/video"
 	"patchcast/internal/video/span"
 	"patchcast/internal/wire"
-	"patchcast/internal/wire/upstream"
 )
 
 // offer is what the site offers: the origin's videos and events, less those that are withdrawn.
@@ -53,14 +52,25 @@ func (c *Cache) SetEvents(events []video.Manifest) {
 }
 
 // SetWithdrawn replaces the ids that are not offered, whatever an origin lists.
-func (c *Cache) SetWithdrawn(ids video.Withdrawn) { c.offer.change(func() { c.offer.withdrawn = ids }) }
+func (c *Cache) SetWithdrawn(ids video.Withdrawn) {
+	before := c.Catalog()
+	c.offer.change(func() { c.offer.withdrawn = ids })
+	for _, m := range before.All() {
+		if ids.Has(m.ID) {
+			c.metadata.subtitles.Remove(m.Subtitles)
+			c.metadata.pictures.Remove(m.Picture)
+		}
+	}
+}
 
 // DropWithdrawn removes the withdrawn videos from memory and from the disk, after calling end with the catalog that
 // lacks them, until ctx ends.
 func (c *Cache) DropWithdrawn(ctx context.Context, end func(*video.Catalog)) {
-	// Blocks may still be on their way for as long as a fetch is retried.
-	for wait.For(ctx, wire.ReportInterval/2) {
-		if catalog := c.Catalog(); len(catalog.Withdrawn()) > 0 && c.offer.age() < 2*upstream.RetryTimeout {
+	// Blocks may still be on their way, and a failed disk may come back. So the sweep is repeated, with backoff.
+	for swept := (time.Time{}); wait.For(ctx, wire.ReportInterval/2); {
+		isDue := time.Since(swept) >= min(c.offer.age()/10, time.Minute)
+		if catalog := c.Catalog(); len(catalog.Withdrawn()) > 0 && isDue {
+			swept = time.Now()
 			end(catalog)
 			c.dropWithdrawn(catalog)
 		}

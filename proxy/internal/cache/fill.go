@@ -89,10 +89,7 @@ func NewFiller(cache *Cache, rate units.Rate, demand Demand, viewers func() int)
 // changes no prefix.
 func (f *Filler) Follow(prefixes wire.Prefixes, pins []wire.PlannedPin, isLazy bool) {
 	f.plan.Store(&fillPlan{catalog: f.cache.Catalog(), prefixes: prefixes, pins: pins, isLazy: isLazy})
-	select {
-	case f.changed <- struct{}{}:
-	default:
-	}
+	wait.Notify(f.changed)
 }
 
 // Plan returns the planned prefixes.

@@ -1,7 +1,6 @@
 package relay
 
 import (
-	"context"
 	"io"
 	"sync/atomic"
 	"time"
@@ -59,11 +58,9 @@ func forCycle(config Config, c schedule.Cycle, lan schedule.Stream, lease *upstr
 	}
 	r := newRelay(config, s.window, needs, budget.Multicasts{Rate: suffixRate}, lease)
 	s.receiver = r.receiver
-	r.schedule = s
+	r.schedule = r.receiver.Run
 	return r, s
 }
-
-func (s *cycleSchedule) run(ctx context.Context) error { return s.receiver.Run(ctx) }
 
 func (s *cycleSchedule) wants(b video.Block, _ int) bool { return int64(b) >= s.windowStart.Load() }
 

@@ -52,7 +52,7 @@ func Live(config Config, lan *send.Merger) *Relay {
 	}
 	heard := budget.Multicasts{IsLive: true, Rate: func(time.Time) units.Rate { return config.Video.MeanRate() }}
 	s.Relay = newRelay(config, w, receive.Config{}, heard, nil)
-	s.schedule = s
+	s.schedule = s.run
 	return s.Relay
 }
 

@@ -78,7 +78,7 @@ func OnDemand(config Config, lan *send.Merger, lease *upstream.Lease) *Relay {
 	r := newRelay(config, s.window, receive.Config{Again: s.window.ArrivedAgain}, heard, lease)
 	s.chooser = bandChooser{borrow: r.group.Borrow, congestedUntil: make(map[merge.Band]time.Time)}
 	s.receiver = r.receiver
-	r.schedule = s
+	r.schedule = s.run
 	return r
 }
 

@@ -48,15 +48,11 @@ type Relay struct {
 	receiver     *receive.Receiver
 	subscription *receive.Subscription
 	group        *budget.Group
-	schedule     scheduler
-	edge         *video.Edge        // nil unless the video is live
-	stop         context.CancelFunc // stops following the edge of a live event
-}
-
-// scheduler is the part of a relay that differs between cycles, on-demand streams and live events.
-type scheduler interface {
-	// run drives the receiver until ctx ends, or until there is nothing more to receive.
-	run(ctx context.Context) error
+	// schedule is the part that differs between cycles, on-demand streams and live events. It drives the receiver until
+	// its context ends, or until there is nothing more to receive.
+	schedule func(context.Context) error
+	edge     *video.Edge        // nil unless the video is live
+	stop     context.CancelFunc // stops following the edge of a live event
 }
 
 // newRelay connects a receiver to window w, and subscribes it to the origin. needs has the receiver's settings that
@@ -93,7 +89,7 @@ func (r *Relay) Run(ctx context.Context) error {
 	defer r.group.Close()
 	defer r.window.Close()
 	tasks, running := errgroup.WithContext(ctx)
-	tasks.Go(func() error { return r.schedule.run(running) })
+	tasks.Go(func() error { return r.schedule(running) })
 	tasks.Go(func() error {
 		r.subscription.Keep(running)
 		return nil

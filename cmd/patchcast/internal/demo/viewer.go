@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"log/slog"
 	"os"
@@ -11,6 +12,7 @@ import (
 	"time"
 
 	"patchcast/client"
+	"patchcast/internal/schedule/wait"
 	"patchcast/internal/video"
 	"patchcast/internal/video/units"
 )
@@ -30,10 +32,8 @@ type viewer struct {
 }
 
 func (v *viewer) watch(ctx context.Context, proxy, path string, log *slog.Logger) {
-	select {
-	case <-ctx.Done():
-		v.err = context.Cause(ctx)
-	case <-time.After(v.arrivalDelay):
+	wait.For(ctx, v.arrivalDelay)
+	if v.err = context.Cause(ctx); v.err == nil {
 		v.err = v.play(ctx, proxy, path, log)
 	}
 }
@@ -81,10 +81,14 @@ func (v *viewer) play(ctx context.Context, proxy, path string, log *slog.Logger)
 
 // seekTo moves file to where a viewer joined the event, by searching for first, the first bytes that the viewer read.
 func seekTo(file *os.File, first []byte) error {
-	start, err := io.ReadAll(io.LimitReader(file, int64(clipRate.In(watchTime))))
-	if err != nil {
-		return err
+	window := make([]byte, clipRate.In(watchTime))
+	for from := int64(0); ; from += int64(len(window) - len(first)) {
+		n, err := file.ReadAt(window, from)
+		if at := bytes.Index(window[:n], first); at >= 0 {
+			_, err = file.Seek(from+int64(at), io.SeekStart)
+			return err
+		} else if err != nil {
+			return fmt.Errorf("its first bytes are not in the file: %w", err)
+		}
 	}
-	_, err = file.Seek(int64(max(0, bytes.Index(start, first))), io.SeekStart)
-	return err
 }

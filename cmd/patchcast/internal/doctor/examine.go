@@ -14,6 +14,7 @@ import (
 	"slices"
 	"time"
 
+	"patchcast/internal/schedule/wait"
 	"patchcast/internal/video"
 	"patchcast/internal/video/span"
 	"patchcast/internal/video/units"
@@ -188,10 +189,8 @@ func countPackets(ctx context.Context, interfaces []*Interface, began time.Time)
 	}
 	counts := make(map[*Interface][]int64)
 	for _, at := range times {
-		select {
-		case <-ctx.Done():
+		if !wait.For(ctx, time.Until(began.Add(at))) {
 			return ctx.Err()
-		case <-time.After(time.Until(began.Add(at))):
 		}
 		for _, i := range interfaces {
 			counts[i] = append(counts[i], bytesReceived(i.Name))

@@ -1,11 +1,11 @@
 package simulate
 
 import (
-	"math"
 	"time"
 
 	"patchcast/allocation"
 	"patchcast/cmd/patchcast/internal/simulate/stepwise"
+	"patchcast/internal/control"
 	"patchcast/internal/schedule"
 	"patchcast/internal/video"
 	"patchcast/internal/video/span"
@@ -43,9 +43,11 @@ var epoch = time.Unix(0, 0)
 // groupCost returns the replay.multicastCost function for a network with the given number of proxies.
 func groupCost(model allocation.Model, proxies int) func(int) float64 {
 	if model.Scheme != allocation.Baseline {
-		return func(members int) float64 { return math.Pow(float64(members), allocation.GroupExponent) }
+		return func(members int) float64 { return control.MulticastPrice(model, float64(members)) }
 	}
-	return func(members int) float64 { return float64(min(1, members)) * max(1, model.Beta*float64(proxies)) }
+	return func(members int) float64 {
+		return float64(min(1, members)) * control.MulticastPrice(model, float64(proxies))
+	}
 }
 
 // request simulates how the origin, a proxy and a viewer handle one request. Calls must be in order of time.

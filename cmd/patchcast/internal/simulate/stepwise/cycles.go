@@ -1,10 +1,10 @@
 package stepwise
 
 import (
-	"math"
 	"slices"
 
 	"patchcast/allocation"
+	"patchcast/internal/control"
 	"patchcast/internal/schedule"
 )
 
@@ -164,9 +164,9 @@ func (c *cycle) send() {
 	case lacking == 0 || c.next < c.suffixFrom || model.Scheme == allocation.Unicast:
 		c.unicastOnWAN(lacking * size)
 	case model.Scheme == allocation.Baseline:
-		c.multicastOnWAN(size, max(1, model.Beta*float64(len(c.sites))))
+		c.multicastOnWAN(size, control.MulticastPrice(model, float64(len(c.sites))))
 	default:
-		c.multicastOnWAN(size, math.Pow(lacking, allocation.GroupExponent))
+		c.multicastOnWAN(size, control.MulticastPrice(model, lacking))
 	}
 	c.next++
 	c.nextAt += c.film.cellSeconds

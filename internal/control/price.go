@@ -1,0 +1,15 @@
+package control
+
+import (
+	"math"
+
+	"patchcast/allocation"
+)
+
+// MulticastPrice returns what one multicast to some proxies costs under a model, in unicasts.
+func MulticastPrice(model allocation.Model, proxies float64) float64 {
+	if model.Scheme == allocation.Dynamic {
+		return math.Pow(proxies, allocation.GroupExponent)
+	}
+	return model.MergeReach(proxies)
+}
