@@ -9,7 +9,7 @@ import (
 )
 
 // Watching says how people watch a video. It goes beyond the paper, whose viewers all watch from start to end.
-// docs/model.md has the derivation.
+// docs/internals/model.md has the derivation.
 type Watching struct {
 	// Reach has the share of viewers who take each step of the video. Of n steps, step j begins at the share (j/n)² of
 	// the video's length, so the steps are shortest at the start.

@@ -64,7 +64,7 @@ func TestImportsPointDown(t *testing.T) {
 	for name, imports := range loadGraph(t, false) {
 		layer, folder := place(name)
 		if layer < 0 {
-			t.Errorf("%s has no place in the layout: add it here, and to the picture in docs/architecture.md", name)
+			t.Errorf("%s has no place in the layout: add it here, and to the picture in docs/internals/architecture.md", name)
 		}
 		for _, imported := range imports {
 			importedLayer, importedFolder := place(imported)

@@ -1,5 +1,5 @@
 #!/usr/bin/python3
-"""Measure the real Patchcast daemons in Mininet. docs/experiments.md is the guide."""
+"""Measure the real Patchcast daemons in Mininet. docs/guides/mininet.md is the guide."""
 
 import os
 import shutil

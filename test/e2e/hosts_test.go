@@ -35,7 +35,7 @@ func (h *host) awaitListener(addr string) {
 	})
 }
 
-// frontEnd returns the nginx location block that docs/deploy.md gives.
+// frontEnd returns the nginx location block that docs/network.md gives.
 func frontEnd(proxy *daemon) string {
 	return `location /tv/ {
 		proxy_pass ` + proxy.url() + `/;

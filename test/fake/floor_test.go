@@ -33,7 +33,7 @@ func (c comparison) String() string {
 }
 
 // Neither system may give a wrong byte, hang or throw a viewer out. The bound on the worlds in which plain HTTP does
-// better only guards against a step back: docs/links.md has the figures.
+// better only guards against a step back: docs/performance.md has the figures.
 func TestAgainstPlainHTTP(t *testing.T) {
 	suite.FullOnly(t)
 	var all []comparison
