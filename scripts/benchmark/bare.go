@@ -6,7 +6,6 @@ import (
 	"os"
 	"time"
 
-	"patchcast/internal/schedule"
 	"patchcast/internal/video/units"
 
 	"golang.org/x/sys/unix"
@@ -50,9 +49,8 @@ func bareLoop(path string, streams, packets int) {
 }
 
 // bareRelay is the baseline of minimal work for a relay. It has a socket for each stream of the bare send loop, and
-// sends each burst that arrives on to another group, as it is. If holds is set, it keeps each burst for as long as a
-// proxy does: until it sends it, and as long again for repairs.
-func bareRelay(streams, packets int, holds bool) {
+// sends each burst that arrives on to another group, as it is and at once.
+func bareRelay(streams int) {
 	poller, out := must(unix.EpollCreate1(0)), segmentingSocket()
 	for s := range streams {
 		in, group := must(unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_NONBLOCK, 0)), bareGroup(1, s)
@@ -62,20 +60,12 @@ func bareRelay(streams, packets int, holds bool) {
 		ready := unix.EpollEvent{Events: unix.EPOLLIN, Fd: int32(in), Pad: int32(s)}
 		check(unix.EpollCtl(poller, unix.EPOLL_CTL_ADD, in, &ready))
 	}
-	size, lead := packets*(header+payload), 0
-	if holds {
-		lead = int(schedule.RealMargins().Lead / rate.Time(units.Bytes(packets*payload)))
-	}
-	events, counts := make([]unix.EpollEvent, streams), make([]int, streams)
-	held := make([]byte, (1+2*lead*streams)*size)
-	burst := func(stream, n int) []byte { return held[(2*lead*stream+n%max(1, 2*lead))*size:][:size] }
+	events, burst := make([]unix.EpollEvent, streams), make([]byte, 1<<16)
 	for {
 		n, _ := unix.EpollWait(poller, events, -1) // fails only when a signal interrupts it
 		for _, ready := range events[:max(0, n)] {
-			s := int(ready.Pad)
-			must(unix.Read(int(ready.Fd), burst(s, counts[s]+lead)))
-			check(unix.Sendto(out, burst(s, counts[s]), 0, bareGroup(2, s)))
-			counts[s]++
+			size := must(unix.Read(int(ready.Fd), burst))
+			check(unix.Sendto(out, burst[:size], 0, bareGroup(2, int(ready.Pad))))
 		}
 	}
 }

@@ -31,7 +31,6 @@ var (
 	burst = flag.Int("burst", multicast.DefaultBurst, "the packets in each burst of the bare send loop")
 	bare  = flag.Int("bare", 0, "be the bare send loop, with this many streams of the file that is named")
 	relay = flag.Int("bare-relay", 0, "be the bare relay loop, with this many streams")
-	holds = flag.Bool("holds", false, "have the bare relay loop keep each burst for as long as a proxy does")
 )
 
 var parts = []struct {
@@ -69,7 +68,7 @@ func main() {
 		bareLoop(flag.Arg(0), *bare, *burst)
 	}
 	if *relay > 0 {
-		bareRelay(*relay, *burst, *holds)
+		bareRelay(*relay)
 	}
 	// Pdeathsig kills a child when the thread that started it exits, so start them all from this thread.
 	runtime.LockOSThread()

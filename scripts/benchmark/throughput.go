@@ -95,16 +95,11 @@ func (l *lab) throughput(title string) {
 		return []meter{proxy.multicast(many)}
 	}, fmt.Sprintf("proxy, %d streams from its cache", many))
 
-	bareRelay := func(flags ...string) func() []meter {
-		return func() []meter {
-			l.bareSender(relayed)
-			flags = append(flags, "-bare-relay", fmt.Sprint(relayed), "-burst", fmt.Sprint(l.burst))
-			return []meter{paced(relayed, l.start(os.Args[0], flags...))}
-		}
-	}
-	t.bare = nil
-	t.bare = t.take(bareRelay(), fmt.Sprintf("bare relay loop, %d streams", relayed))
-	t.take(bareRelay("-holds"), "bare relay loop, holding a second")
+	t.bare = nil // a relay is compared with the other loop
+	t.bare = t.take(func() []meter {
+		l.bareSender(relayed)
+		return []meter{paced(relayed, l.start(os.Args[0], "-bare-relay", fmt.Sprint(relayed)))}
+	}, fmt.Sprintf("bare relay loop, %d streams", relayed))
 	t.take(func() []meter {
 		proxy := l.proxy(l.origin("0s"), keepNothing...)
 		proxy.holdLeases(relayed, 4*time.Second)
