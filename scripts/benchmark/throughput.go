@@ -109,12 +109,12 @@ func (l *lab) throughput(title string) {
 
 // keeping measures what it costs a relay to keep what passes. Each stream has its own video, so that each is kept.
 func (l *lab) keeping() {
-	const streams = 50
+	const streams, warmUp = 50, 12 * time.Second // the heap has grown to its full size by then
 	fmt.Printf("\nGigabits for each CPU-second: a proxy that relays %d different videos\n", streams)
 	l.library = must(os.MkdirTemp("", ""))
 	defer os.RemoveAll(l.library)
 	for i := range streams {
-		length := time.Duration(*rounds+1)**window + 6*time.Second + time.Duration(i)*time.Second/25
+		length := time.Duration(*rounds+1)**window + warmUp + 6*time.Second + time.Duration(i)*time.Second/25
 		check(clip.Clip{Length: length, Rate: rate}.Save(filepath.Join(l.library, fmt.Sprint(i, ".ts"))))
 	}
 	relay := func(title string, flags ...string) {
@@ -124,10 +124,11 @@ func (l *lab) keeping() {
 				lease := proxy.fastLease(wire.LeaseRequest{Version: m.Version})
 				l.undo = append(l.undo, lease.Release)
 			}
+			l.sleep(warmUp)
 			return []meter{proxy.multicast(streams)}
 		}, title)
 	}
 	relay("keeping nothing", keepNothing...)
-	relay("keeping in memory", "--spool-size", "0")
-	relay("keeping in memory and on disk", "--spool-size", "10GB")
+	relay("keeping in memory", "--spool-size", "0", "--cache-size", "0")
+	relay("keeping in memory and on disk")
 }
