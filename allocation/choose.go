@@ -19,8 +19,8 @@ const (
 	// number of proxies.
 	Exact Solver = "exact"
 	// Symmetric is the dynamic program in one dimension, for proxies that are all identical. It gives them identical
-	// prefixes, which the paper conjectures to be optimal. docs/internals/model.md argues for the conjecture, but the plan's
-	// lower bound does not depend on it.
+	// prefixes, which the paper conjectures to be optimal. docs/internals/model.md argues for the conjecture, but the
+	// plan's lower bound does not depend on it.
 	Symmetric Solver = "symmetric"
 	// Classes is the dynamic program with a dimension for each class of identical proxies. It relies on the same
 	// conjecture as Symmetric.

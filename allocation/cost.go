@@ -12,8 +12,9 @@ import (
 //	cost = ────────────────────────────────────────────────────────────────────
 //	                                    T + 1/Λ
 //
-// This is the paper's C_i(v), with its E, G and H regrouped by the link that carries them. docs/internals/model.md sets the two
-// side by side. Times are in seconds. Where viewers do not all watch to the end, the same terms come from watching.go.
+// This is the paper's C_i(v), with its E, G and H regrouped by the link that carries them. docs/internals/model.md sets
+// the two side by side. Times are in seconds. Where viewers do not all watch to the end, the same terms come from
+// watching.go.
 
 // class is a set of identical proxies, and their demand for one video.
 type class struct {

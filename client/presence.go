@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"patchcast/internal/schedule/wait"
+	"patchcast/internal/video"
 	"patchcast/internal/video/units"
 	"patchcast/internal/wire"
 )
@@ -16,6 +17,10 @@ import (
 type presence struct {
 	viewing *Viewing
 	wire.Presence
+	// unconfirmed is how long an event has stood still. That counts as a stall once the event goes on, since the origin
+	// also waits a minute for the encoder after an event's true end.
+	unconfirmed wire.Seconds
+	stalledAt   wire.Seconds // Watched when that began
 }
 
 // lookInterval is how often the player's state is sampled.
@@ -74,6 +79,16 @@ func (c *Client) tell(ctx context.Context, p wire.Presence) presenceAnswer {
 // look counts the time since the last look. A host that was suspended showed nothing meanwhile.
 func (p *presence) look(elapsed time.Duration) {
 	spent, doing, at := p.viewing.current().playback.Look(min(elapsed, 2*lookInterval))
+	if p.viewing.video.Live {
+		if p.unconfirmed == 0 {
+			p.stalledAt = p.Watched
+		}
+		p.unconfirmed, spent.Stalled = p.unconfirmed+spent.Stalled, 0
+		goesOn := p.Watched-p.stalledAt > wire.SecondsOf(video.InHand) && !p.viewing.current().hasEnded()
+		if doing == wire.Playing && goesOn {
+			spent.Stalled, p.unconfirmed = p.unconfirmed, 0
+		}
+	}
 	p.Spent, p.Doing, p.At = p.Plus(spent), doing, wire.SecondsOf(at)
 }
 

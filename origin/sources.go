@@ -76,6 +76,10 @@ func (s *sources) openRecordings(
 		return wire.BadSetting(
 			errors.New("the library is never written to: choose a folder that is neither in it nor around it"))
 	}
+	index := filepath.Join(s.library.StateDir(), "recordings")
+	if disk.Within(config.Record, index) {
+		return wire.BadSetting(fmt.Errorf("%s holds the index of the recordings: choose another folder", index))
+	}
 	s.recorder, err = live.Open(live.Config{
 		Dir: config.Record, Channels: channels, IsTaken: s.isTaken, IsIndexed: s.isIndexed, Air: air, Log: config.Log,
 	})
@@ -84,7 +88,7 @@ func (s *sources) openRecordings(
 	}
 	s.recordings, err = library.Open(library.Config{
 		Dir:        config.Record,
-		State:      filepath.Join(s.library.StateDir(), "recordings"),
+		State:      index,
 		Recordings: true,
 		Private:    []string{s.library.StateDir()},
 		Log:        config.Log,

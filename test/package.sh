@@ -33,10 +33,15 @@ upgrade() {
   token | install -m 644 /dev/stdin $etc/viewer.token
   sed -i -E 's/^#((origin-)?token-file)/\1/' $etc/{origin,proxy}.toml
   set_key proxy cache-size 3MB
+  token | install -o patchcast -m 600 /dev/stdin $etc/publish.token
+  printf 'record = "%s"\npublish-token-file = "%s"\n' /var/lib/patchcast-origin/events $etc/publish.token >>$etc/origin.toml
   systemctl enable -q --now patchcast-origin patchcast-proxy
   check "its cache fills" soon status_has '"cache_used_bytes":(2[89]|30)[0-9]{5}'
-  sleep 5
-  local before
+  patchcast load --make-library /tmp/event --videos 1 --length 5s --bitrate 1Mbps --seed 7
+  check "it records an event" curl -sf -T /tmp/event/video1.ts -H "Authorization: Bearer $(cat $etc/publish.token)" $origin/v1/live/talk
+  sleep 20
+  local before settings
+  settings=$(cat $etc/* | sha256sum)
   before=$(cache_sum)
   check "the upgrade asks nothing" install_deb "$2"
   check "both are ready when it ends" both_answer
@@ -44,6 +49,9 @@ upgrade() {
   check "a plain user plays, with the token" plays "$id" "$video"
   check "the cache is as it was" test "$(cache_sum)" = "$before"
   check "and nothing was fetched for it" status_has '"fill_bytes":0\b'
+  check "the recording plays" plays talk /tmp/event/video1.ts
+  check "the settings are as they were" test "$(cat $etc/* | sha256sum)" = "$settings"
+  check "the state was not set aside" not compgen -G '/var/lib/patchcast-origin/*.damaged'
 }
 
 reload() {

@@ -108,6 +108,10 @@ func TestAnEventFromBeforeItsStartToItsEnd(t *testing.T) {
 	stop = s.broadcast(ts.TimeOf(place + 5))
 	playsAt(t, b, place+1)
 	b.saysNothing()
+	await(t, "the interruption counts as a stall", func() bool {
+		report, err := s.api.Audience(t.Context(), "talk")
+		return err == nil && report.Stalled > 0
+	})
 
 	if suite.IsFull() { // a viewer who is behind stays there through a reload
 		playsAt(t, b, 13)

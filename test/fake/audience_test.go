@@ -2,6 +2,8 @@ package fake
 
 import (
 	"context"
+	"errors"
+	"io"
 	"math"
 	"net/http"
 	"slices"
@@ -9,6 +11,7 @@ import (
 	"testing"
 	"time"
 
+	"patchcast/client"
 	"patchcast/internal/suite"
 	"patchcast/internal/wire"
 )
@@ -126,4 +129,23 @@ func TestReportsMatchWhatPlayersSawInWorldsFromSeeds(t *testing.T) {
 	if allowed := 0.05*float64(saw.Stalled) + float64(*floorFlag/2); math.Abs(float64(told.Stalled-saw.Stalled)) > allowed {
 		t.Errorf("%.0f s stalled are reported as %.0f", saw.Stalled, told.Stalled)
 	}
+}
+
+func TestAnInterruptionOfAnEventIsAStallAndTheWaitAfterItsEndIsNone(t *testing.T) {
+	inWorld(t, func(w *world) {
+		w.startStudio()
+		s := w.site("here")
+		w.addVideo("source", 30)
+		e := &encoder{world: w, id: "hall", data: w.files["source"], rate: rate}
+		gone := errors.New("the encoder has stopped")
+		stopped := e.publish(0, 15, gone)
+		time.Sleep(5 * time.Second)
+		viewing, err := s.client().Play(context.Background(), "hall", client.Options{})
+		w.check(err)
+		time.AfterFunc(20*time.Second, func() { stopped(); e.publish(15, 30, gone) })
+		_, err = io.Copy(io.Discard, viewing)
+		w.check(errors.Join(err, viewing.Close()))
+		time.Sleep(5 * time.Second)
+		w.between("seconds stalled", float64(w.audienceOf("hall").Stalled), 7, 11)
+	})
 }

@@ -6,6 +6,10 @@ const presence = {
   spent: { watched_seconds: 0, stalled_seconds: 0 },
   // told is what a proxy has acknowledged. Someone who reloads the page has been counted already.
   told: history.state?.counted ? { watched_seconds: 0, stalled_seconds: 0 } : undefined,
+  // unconfirmed is how long an event has stood still. That counts as a stall once the event goes on, since the origin also waits a
+  // minute for the encoder after an event's true end.
+  unconfirmed: 0,
+  stalledAt: 0, // the seconds watched when that began
   doing: "idle",
   lookedAt: performance.now(),
   lookedPlace: null,
@@ -20,7 +24,12 @@ const presence = {
     const shouldMove = this.spent.watched_seconds > 0 && supervisor.wantsToPlay && !video.ended && !this.isSeeking && !supervisor.isBlocked;
     const isStalled = shouldMove && watched === 0 && now - supervisor.movedAt > 300;
     this.spent.watched_seconds += watched;
-    if (isStalled) this.spent.stalled_seconds += Math.min(elapsed, 1.5);
+    if (this.unconfirmed === 0) this.stalledAt = this.spent.watched_seconds;
+    const goesOn = about.live && watched > 0 && this.spent.watched_seconds - this.stalledAt > 2;
+    if (isStalled && (about.live || this.unconfirmed > 0)) this.unconfirmed += Math.min(elapsed, 1.5);
+    else if (isStalled) this.spent.stalled_seconds += Math.min(elapsed, 1.5);
+    if (goesOn) this.spent.stalled_seconds += this.unconfirmed;
+    if (goesOn || video.ended) this.unconfirmed = 0;
     this.doing = isStalled ? "stalling" : shouldMove ? "playing" : "idle";
     this.lookedAt = now;
     this.lookedPlace = video.seeking ? null : place;

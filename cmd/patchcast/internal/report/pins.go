@@ -20,7 +20,7 @@ func (pins Pins) Print(w io.Writer) error {
 		fmt.Fprint(table, "\nPINNED\tSITE\tHELD\tSTATE\n")
 	}
 	for _, pin := range pins {
-		fmt.Fprintf(table, "%s\t%d of %d\t%v\tdone\n", cli.Printable(pin.ID), pin.Done, pin.Sites, pin.Size)
+		fmt.Fprintf(table, "%s, %v\t\t\tdone at %d of %d sites\n", cli.Printable(pin.ID), pin.Size, pin.Done, pin.Sites)
 		for _, site := range pin.Unfinished {
 			state := "filling"
 			if site.WaitsFor != "" {
