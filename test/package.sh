@@ -6,6 +6,7 @@
 #   test/package.sh after NEW.deb             checks that the daemons start at boot, and purges
 set -uo pipefail
 etc=/etc/patchcast origin=http://127.0.0.1:8400 proxy=http://127.0.0.1:8401 failed=0
+prefixes=/var/cache/patchcast-proxy/prefixes
 
 check() {
   local what=$1
@@ -23,7 +24,8 @@ offers() { client list --token-file $etc/viewer.token | grep "^$1 "; }
 token() { head -c 20 /dev/urandom | base32; }
 plays() { runuser -u nobody -- env HOME=/tmp client play "$1" --token-file $etc/viewer.token -o - | cmp - "$2"; }
 set_key() { sed -i -E "s|^#?$2 = .*|$2 = \"$3\"|" "$etc/$1.toml"; }
-cache_sum() { cat /var/cache/patchcast-proxy/prefixes/* | sha256sum; }
+# A cache also keeps what its viewers have played, so its files may have grown.
+cache_has() { for old in "$1"/*.data; do cmp -n "$(stat -c %s "$old")" "$old" "$prefixes/${old##*/}" || return; done; }
 install_deb() { apt-get install -y -qq "$1"; }
 
 upgrade() {
@@ -40,14 +42,14 @@ upgrade() {
   patchcast load --make-library /tmp/event --videos 1 --length 5s --bitrate 1Mbps --seed 7
   check "it records an event" curl -sf -T /tmp/event/video1.ts -H "Authorization: Bearer $(cat $etc/publish.token)" $origin/v1/live/talk
   sleep 20
-  local before settings
+  local settings
   settings=$(cat $etc/* | sha256sum)
-  before=$(cache_sum)
+  cp -r $prefixes /tmp/prefixes
   check "the upgrade asks nothing" install_deb "$2"
   check "both are ready when it ends" both_answer
   video=$(find /srv/videos -name '*.ts' | sort | head -1) id=$(basename "$video" .ts)
   check "a plain user plays, with the token" plays "$id" "$video"
-  check "the cache is as it was" test "$(cache_sum)" = "$before"
+  check "the cache has all that it had" cache_has /tmp/prefixes
   check "and nothing was fetched for it" status_has '"fill_bytes":0\b'
   check "the recording plays" plays talk /tmp/event/video1.ts
   check "the settings are as they were" test "$(cat $etc/* | sha256sum)" = "$settings"
