@@ -112,8 +112,9 @@ func newBusyPath(t *testing.T, scheme, library string, files map[string][]byte) 
 func (p *busyPath) end(t *testing.T) []holdings {
 	time.Sleep(150 * time.Second) // for idle connections to close, and garbage to be collected
 	status := p.proxy.status()
-	if status.SpoolUsed > 0 {
-		t.Errorf("the spool still takes %v", status.SpoolUsed)
+	// The site keeps the stored videos that have passed, with their hashes, and nothing of the events.
+	if used, stored := status.CacheUsed+status.SpoolUsed, len(p.files["a"])+len(p.files["b"]); float64(used) > 1.02*float64(stored) {
+		t.Errorf("the cache takes %v, and the library has %d bytes", used, stored)
 	}
 	held := []holdings{p.originHost.holdings(p.origin), p.standbyHost.holdings(p.standby), p.host.holdings(p.proxy)}
 	held[2].heapMB -= float64(status.MemoryUsed) / 1e6
