@@ -20,7 +20,7 @@ type screen struct {
 // beginsWith is what a player is taken to have in hand before its picture moves. The wait for that is no stall.
 const beginsWith = 2 * video.InHand
 
-// moveTo follows a player that has said where it is, or has been found to have seeked.
+// moveTo follows a player that has said where it is. A small correction is no seek.
 func (s *screen) moveTo(at time.Duration) {
 	s.at, s.hasSkipped, s.hasBegun = at, true, s.hasBegun && (at-s.at).Abs() < beginsWith
 }
