@@ -24,7 +24,8 @@ type Stream struct {
 	Fast    Fast
 }
 
-// PlayingFrom is like Playing, for a viewer who starts at offset from, which must be a block boundary.
+// PlayingFrom returns when a viewer who starts at the given time needs each packet: the head at once, the rest at the
+// video's rate. The packets of the head are due in the past. The viewer starts at offset from, a block boundary.
 func PlayingFrom(m video.Manifest, from units.Bytes, start time.Time) Stream {
 	return Stream{
 		Packets: span.Of(video.PacketsIn(from), m.Packets()),
